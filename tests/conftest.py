@@ -1,0 +1,22 @@
+# SPDX-License-Identifier: MIT
+import gc
+
+from mpi4py import MPI
+
+import pytest
+
+
+def pytest_runtest_setup(item):
+    if MPI.COMM_WORLD.size > 1 and item.get_closest_marker("skip_in_parallel"):
+        pytest.skip("runs on one rank only")
+
+
+def pytest_runtest_teardown():
+    gc.collect(1)
+    MPI.COMM_WORLD.barrier()
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """A temporary folder that is the same on every rank."""
+    return MPI.COMM_WORLD.bcast(tmp_path)
