@@ -1,0 +1,204 @@
+# SPDX-License-Identifier: MIT
+"""Starting designs: signed distances to simple shapes, and level sets made from them.
+
+A shape is a callable that takes points ``x`` of shape ``(3, n)`` and returns ``n`` values,
+negative inside. A shape given by two coordinates ignores ``x[2]``.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import ndimage
+
+import dolfinx
+from dolfinx import fem
+from dolfinx_multiphase.parallel import collective
+
+Shape = Callable[[np.ndarray], np.ndarray]
+
+
+def ball(centre: ArrayLike, radius: float) -> Shape:
+    """Return the signed distance to a disc or a ball."""
+    (c,) = _columns(centre=centre)
+    _check_radius(radius)
+    return lambda x: np.linalg.norm(x[: len(c)] - c, axis=0) - radius
+
+
+def box(lower: ArrayLike, upper: ArrayLike) -> Shape:
+    """Return the signed distance to the axis-aligned box with these opposite corners."""
+    a, b = _corners(lower, upper)
+
+    def distance(x: np.ndarray) -> np.ndarray:
+        beyond = np.maximum(a - x[: len(a)], x[: len(a)] - b)
+        return np.linalg.norm(np.maximum(beyond, 0), axis=0) + np.minimum(beyond.max(axis=0), 0)
+
+    return distance
+
+
+def half_space(point: ArrayLike, normal: ArrayLike) -> Shape:
+    """Return the signed distance to a plane through ``point``; ``normal`` points outwards."""
+    p, n = _columns(point=point, normal=normal)
+    n = _unit(n, "normal")
+    return lambda x: ((x[: len(p)] - p) * n).sum(axis=0)
+
+
+def cylinder(point: ArrayLike, axis: ArrayLike, radius: float) -> Shape:
+    """Return the signed distance to an endless cylinder (in 2D, a strip) about a line.
+
+    Args:
+        point: A point on the line.
+        axis: The line's direction, of any length.
+        radius: Distance from the line to the surface.
+    """
+    p, t = _columns(point=point, axis=axis)
+    t = _unit(t, "axis")
+    _check_radius(radius)
+
+    def distance(x: np.ndarray) -> np.ndarray:
+        r = x[: len(p)] - p
+        return np.linalg.norm(r - t * (t * r).sum(axis=0), axis=0) - radius
+
+    return distance
+
+
+def hole_lattice(lower: ArrayLike, upper: ArrayLike, counts: ArrayLike, radius: float) -> Shape:
+    """Return the signed distance to a material with a grid of round holes, positive in them.
+
+    The box is divided into equal blocks, with a hole at the centre of each. The material goes on
+    beyond the box. Where holes overlap, the value in them is a lower bound on the distance.
+
+    Args:
+        lower: The box's lower corner.
+        upper: Its upper corner.
+        counts: Number of holes along each axis, or one number for all axes.
+        radius: Radius of the holes.
+    """
+    a, b = _corners(lower, upper)
+    _check_radius(radius)
+    n = np.asarray(counts).reshape(-1, 1)
+    if n.dtype.kind not in "iu" or len(n) not in (1, len(a)) or n.min() < 1:
+        raise ValueError(f"counts must be one or {len(a)} positive integers, not {counts!r}.")
+    pitch = (b - a) / n
+
+    def distance(x: np.ndarray) -> np.ndarray:
+        r = x[: len(a)] - a
+        nearest = (np.clip(np.floor(r / pitch), 0, n - 1) + 0.5) * pitch
+        return radius - np.linalg.norm(r - nearest, axis=0)
+
+    return distance
+
+
+def from_array(
+    array: ArrayLike,
+    lower: ArrayLike,
+    upper: ArrayLike,
+    threshold: float = 0.5,
+    *,
+    image: bool = False,
+) -> Shape:
+    """Return the signed distance, to within a pixel, to a set of pixels or voxels.
+
+    The array fills the box. Its outermost pixels go on beyond it, so the box's sides are no part
+    of the shape's boundary.
+
+    Args:
+        array: Values indexed ``[x, y]`` or ``[x, y, z]``, each axis ascending.
+        lower: The box's lower corner.
+        upper: Its upper corner.
+        threshold: Numbers above this are inside. In a boolean array, true is inside.
+        image: Take the array as ``[row, column]`` or ``[z, row, column]``, top row first.
+    """
+    a, b = _corners(lower, upper)
+    values = np.asarray(array)
+    if values.ndim != len(a) or values.size == 0:
+        raise ValueError(
+            f"A {len(a)}D box needs a non-empty array with {len(a)} axes, not one of shape "
+            f"{values.shape}. Reduce a colour image to one channel first."
+        )
+    if values.dtype.kind not in "biuf" or not np.isfinite(values).all():
+        raise ValueError("The array must hold booleans or finite real numbers.")
+    if not np.isfinite(threshold):
+        raise ValueError(f"threshold must be finite, not {threshold!r}.")
+    inside = values if values.dtype == bool else values > threshold
+    if image:
+        inside = np.flip(inside.T, axis=1)
+    pitch = (b - a) / np.reshape(inside.shape, (-1, 1))
+    if inside.all() or not inside.any():
+        grid = np.where(inside, -1.0, 1.0) * np.linalg.norm(b - a)
+    else:
+        grid = _depth(~inside, pitch[:, 0]) - _depth(inside, pitch[:, 0])
+    return lambda x: ndimage.map_coordinates(
+        grid, (x[: len(a)] - a) / pitch - 0.5, order=1, mode="nearest"
+    )
+
+
+def level_set(
+    mesh_or_space: dolfinx.mesh.Mesh | fem.FunctionSpace, shape: Shape, name: str | None = None
+) -> fem.Function:
+    """Interpolate a shape into a P1 function. Collective.
+
+    Args:
+        mesh_or_space: A scalar P1 space, or a mesh on which to make one.
+        shape: Any callable from points of shape ``(3, n)`` to ``n`` values, negative inside.
+        name: The function's name.
+    """
+    V = mesh_or_space
+    if isinstance(V, dolfinx.mesh.Mesh):
+        V = fem.functionspace(V, ("Lagrange", 1))
+    if not isinstance(V, fem.FunctionSpace):
+        raise TypeError(f"Expected a mesh or a function space, not {type(V).__name__}.")
+    layout, vertices = V.dofmap.dof_layout, V.mesh.ufl_cell().num_vertices
+    if V.value_shape or layout.num_dofs != vertices or len(layout.entity_dofs(0, 0)) != 1:
+        raise ValueError(f"A level set needs a scalar P1 space, not {V.ufl_element()}.")
+    if not callable(shape):
+        raise TypeError(f"shape must be a callable of x, not {type(shape).__name__}.")
+    phi = fem.Function(V, name=name)
+    x = V.tabulate_dof_coordinates().T
+    with collective(V.mesh.comm):
+        values = np.asarray(shape(x))
+        if values.shape not in ((), (x.shape[1],)):
+            raise ValueError(f"The shape gave values of shape {values.shape} for x of {x.shape}.")
+        if values.dtype.kind not in "iuf" or not np.isfinite(values).all():
+            raise ValueError("The shape must give finite real numbers, negative inside.")
+        phi.x.array[:] = values
+    phi.x.scatter_forward()
+    return phi
+
+
+def _depth(inside: np.ndarray, pitch: np.ndarray) -> np.ndarray:
+    """Return the length of the line from each pixel's centre to the nearest false pixel's edge."""
+    distance, nearest = ndimage.distance_transform_edt(inside, pitch, return_indices=True)
+    steps = abs(nearest - np.indices(inside.shape, dtype=nearest.dtype)).max(axis=0)
+    return distance * (1 - 0.5 / np.maximum(steps, 1))
+
+
+def _columns(**vectors: ArrayLike) -> list[np.ndarray]:
+    """Check vectors of one dimension, and return them as columns."""
+    columns = []
+    for name, vector in vectors.items():
+        column = np.array(vector, dtype=float)
+        if column.shape not in ((2,), (3,)) or not np.isfinite(column).all():
+            raise ValueError(f"{name} must be two or three finite numbers, not {vector!r}.")
+        columns.append(column[:, None])
+    if len(columns[0]) != len(columns[-1]):
+        raise ValueError(f"{' and '.join(vectors)} must have the same number of coordinates.")
+    return columns
+
+
+def _corners(lower: ArrayLike, upper: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    a, b = _columns(lower=lower, upper=upper)
+    if not (a < b).all():
+        raise ValueError(f"lower, {lower!r}, must be below upper, {upper!r}, on every axis.")
+    return a, b
+
+
+def _unit(vector: np.ndarray, name: str) -> np.ndarray:
+    if not vector.any():
+        raise ValueError(f"{name} must not be zero.")
+    return vector / np.linalg.norm(vector)
+
+
+def _check_radius(radius: float) -> None:
+    if not 0 < radius < np.inf:
+        raise ValueError(f"radius must be positive and finite, not {radius!r}.")
