@@ -1,0 +1,123 @@
+// SPDX-License-Identifier: MIT
+/// @file
+/// The C interface, which cffi reads from this file.
+///
+/// The core works in the reference simplex: it sees level-set values, and no coordinates. Points
+/// are barycentric. Arrays are row-major. A function that returns `int` returns 0 on success, and
+/// otherwise leaves a message for dm_error(); none throws.
+
+#pragma once
+#include <stdint.h>
+#ifdef __cplusplus
+extern "C" {
+#endif
+#pragma GCC visibility push(default)
+
+// cffi: begin
+enum { DM_MAX_LEVEL_SETS = 64, DM_MAX_INTEGRALS = 512 };
+enum { DM_LEVEL_SET, DM_NOT, DM_AND, DM_OR };
+
+/// One step of a set expression. Operands are earlier steps; DM_LEVEL_SET names a level set.
+typedef struct { int32_t op, left, right; } dm_node;
+
+/// A region or surface on a list of simplices, which are called cells whatever their dimension.
+typedef struct {
+  int32_t dim, num_cells, num_vertices, num_level_sets, num_nodes;
+  const int32_t* cells;        ///< (num_cells, dim + 1) vertices
+  const double* const* values; ///< (num_level_sets, num_vertices), all finite
+  /// Null, or (num_cells, dim + 2) masks of the level sets that count as inside where they vanish:
+  /// on each whole facet, and lastly on the whole cell.
+  const uint64_t* lowered;
+  const dm_node* nodes;
+  int32_t back;  ///< The node that is the region, or what lies behind the surface
+  int32_t front; ///< The node that lies in front of the surface; -1 for a region
+} dm_geometry;
+
+/// The part of a region in one cut cell, or the part of a surface on one plane of one cell.
+typedef struct {
+  int32_t cell;
+  int32_t plane; ///< Twice the plane's number, plus 1 if the normal opposes its gradient
+} dm_entry;
+
+/// A rule on a simplex: (size, dim + 1) barycentric points, and weights that add up to 1.
+typedef struct { int32_t size; const double* points; const double* weights; } dm_rule;
+
+/// Memory that the core allocated, to be passed to dm_free().
+typedef struct { void* data; int64_t bytes; } dm_array;
+
+/// An FFCx kernel with the weights of its cut cells. See dm_kernel().
+typedef struct {
+  uintptr_t kernel;
+  int32_t num_packed;  ///< How many values DOLFINx packs before the cell's number
+  int32_t on_facets;
+  int32_t num_entries; ///< -1 for an integral over whole cells or facets
+  const int64_t* keys; ///< Sorted: 4 * cell + local facet, for each entry
+  const double* weights;
+  const double* normals;
+  int32_t num_weights, weights_offset, num_normal, normal_offset;
+  double* scratch;     ///< Room for all of the kernel's coefficients
+  double* output;      ///< If not null, (num_entries, output_size): each entry's own result
+  int32_t output_size;
+} dm_integral;
+
+const char* dm_error(void);
+void dm_free(dm_array* array);
+
+/// Find the cells wholly inside a region (int32), and the entries (dm_entry), both sorted.
+int dm_classify(const dm_geometry* geometry, dm_array* whole, dm_array* entries);
+
+/// Tabulate the core's orthogonal basis at barycentric points: (num_points, basis size).
+int dm_basis(int32_t dim, int32_t degree, const double* points, int32_t num_points, double* values);
+
+/// Integrate that basis over each entry: (num_entries, basis size). For a surface, also give the
+/// unit normals in the reference cell: (num_entries, dim).
+int dm_moments(const dm_geometry* geometry, const dm_entry* entries, int32_t num_entries,
+               int32_t degree, const dm_rule* rule, double* moments, double* normals);
+
+/// Split entries into simplices; if `conforming`, by every level set that crosses them. Each gives
+/// a row of doubles: its entry, then its measure, normal (dim) and vertices. If `level_set` is not
+/// -1, those three follow again dim + 1 times, differentiated by its value at each cell vertex.
+int dm_simplices(const dm_geometry* geometry, const dm_entry* entries, int32_t num_entries,
+                 int32_t conforming, int32_t level_set, dm_array* rows);
+
+/// A functional of the entries: the integral of a polynomial over each, plus a term in its normal.
+typedef struct {
+  int32_t degree;
+  const double* polynomials; ///< (num_entries, dim + 1, basis size): each, and then its gradient
+  const double* cotangents;  ///< (num_entries, dim) derivatives by the normal; null for a region
+  const uint64_t* negligible; ///< Null, or per vertex the level sets that are zero to rounding
+  dm_rule rule;              ///< Of that degree, on the pieces
+  dm_rule higher[3];         ///< Of one degree more, on a point, an interval and a triangle
+} dm_functional;
+
+/// Add the functional's derivatives to `gradients`, (num_level_sets, num_vertices), skipping null
+/// rows. They come from dual numbers or, if `exact`, from shape calculus.
+int dm_gradient(const dm_geometry* geometry, const dm_entry* entries, int32_t num_entries,
+                const dm_functional* functional, int32_t exact, double* const* gradients);
+
+/// A connected part of a region within one cell.
+typedef struct {
+  int32_t cell, body;       ///< Parts that are joined through facets have the same body
+  int32_t facets, vertices; ///< Masks of the cell's facets and vertices that it touches
+  double volume;            ///< As a fraction of the cell
+} dm_part;
+
+/// List a region's parts (dm_part), sorted by cell. `facets` is (num_cells, dim + 1).
+int dm_components(const dm_geometry* geometry, const int32_t* facets, int32_t num_facets,
+                  dm_array* parts);
+
+/// Lower each of `distances` to that from its point (3 coordinates) to the nearest simplex:
+/// (num_simplices, corners, 3), with 1 to 3 corners.
+int dm_distances(const double* simplices, int32_t num_simplices, int32_t corners,
+                 const double* points, int32_t num_points, double* distances);
+
+/// The address of a UFCx kernel that runs `integrals[index]` once for each entry of its cell. The
+/// form's first constant must hold the address of `integrals`, and its last coefficient the cell's
+/// number. Returns 0 if the index is out of range.
+uintptr_t dm_kernel(int32_t index);
+// cffi: end
+
+#pragma GCC visibility pop
+#ifdef __cplusplus
+}
+#endif

@@ -1,0 +1,206 @@
+// SPDX-License-Identifier: MIT
+/// @file
+/// The recursive cut of one cell, for any scalar type.
+///
+/// A piece is split only by planes that can still change the verdict on it, so the work follows
+/// the pieces present. Buffers are reused from cell to cell.
+
+#pragma once
+#include "planes.h"
+#include "polytope.h"
+#include "simplex.h"
+
+namespace dm {
+
+/// The label of a face that lies on plane p. Labels 0 to D are the cell's own facets.
+template <int D> constexpr int plane_label(int p) { return D + 1 + p; }
+
+template <class T, int D> class Cutter {
+public:
+  using Real = Rounded<T>;
+
+  /// If set, pieces are split by every plane that crosses them.
+  bool conforming = false;
+
+  Cutter(const Planes<D>& planes, Expression& expression)
+      : _planes(planes), _expression(expression), _points(D + 1) {
+    for (int i = 0; i <= D; ++i)
+      for (int j = 0; j <= D; ++j) _points[i][j] = T(double(i == j));
+  }
+
+  /// Take the planes' values for a new cell, as constants.
+  void load() {
+    for (int p = 0; p < _planes.count; ++p)
+      for (int j = 0; j <= D; ++j) _phi[p][j] = T(_planes[p].phi[j]);
+  }
+
+  /// Make a plane's values the variables of the dual parts from `first` on.
+  void seed(int p, int first) {
+    for (int j = 0; j <= D; ++j) _phi[p][j].slopes[first + j] = 1;
+  }
+
+  /// Call `visit(polytope, state)` for each piece of the cell on which `decide(state)` is yes.
+  template <class Decide, class Visit> void cut_cell(Decide&& decide, Visit&& visit) {
+    _points.resize(D + 1);
+    descend(_cell, _planes.state, verdict(decide, _planes.state), _volumes, 0, decide, visit);
+  }
+
+  /// Likewise for the section of the cell by plane p, with `decide(behind, ahead)`.
+  template <class Decide, class Visit> void cut_plane(int p, Decide&& decide, Visit&& visit) {
+    const Plane<D>& plane = _planes[p];
+    const auto sides = [&](State s) { return decide(plane.behind(s), plane.ahead(s)); };
+    const State state = _planes.state.with(plane.members, 0);
+    const Verdict first = verdict(sides, state);
+    if (first == no) return;
+    _points.resize(D + 1);
+    evaluate(_cell, p, _values[0]);
+    keep_side(_cell, _values[0], p, true, _volumes[0]);
+    new_face(_volumes[0], plane_label<D>(p), _sections[0]);
+    descend(_sections[0], state, first, _sections, 1, sides, visit);
+  }
+
+  /// Call `visit(polytope, state)` for each piece of a surface's entry.
+  template <class Visit> void cut_surface(int entry_plane, Visit&& visit) {
+    if (entry_plane < 0 || entry_plane / 2 >= _planes.count)
+      throw std::out_of_range("no such plane");
+    const auto decide = [&](State behind, State ahead) {
+      if (entry_plane % 2) std::swap(behind, ahead);
+      const Verdict back = _expression.back(behind);
+      return back == no ? no : both(back, _expression.front(ahead));
+    };
+    cut_plane(entry_plane / 2, decide, visit);
+  }
+
+  /// Call `visit(simplex, measure)` for each simplex of an entry, and return its normal.
+  template <class Visit> Vector<Real, D> simplices(bool surface, int entry_plane, Visit&& visit) {
+    Vector<Real, D> n{};
+    const auto split = [&](const auto& polytope, State) {
+      simplexify(polytope, [&](const auto& points) {
+        const auto s = simplex(points);
+        visit(s, s.measure(n));
+      });
+    };
+    if (!surface) {
+      cut_cell([&](State state) { return _expression.back(state); }, split);
+      return n;
+    }
+    n = normal(std::clamp(entry_plane / 2, 0, DM_MAX_LEVEL_SETS - 1));
+    cut_surface(entry_plane, split);
+    if (entry_plane % 2)
+      for (Real& component : n) component = -component;
+    return n;
+  }
+
+  template <std::size_t N> Simplex<Real, D, N> simplex(const std::array<int, N>& points) const {
+    Simplex<Real, D, N> result;
+    for (std::size_t v = 0; v < N; ++v)
+      for (int j = 0; j <= D; ++j) result.points[v][j] = rounded(_points[points[v]][j]);
+    return result;
+  }
+
+  Vector<Real, D> normal(int p) const {
+    Point<Real, D> phi;
+    for (int j = 0; j <= D; ++j) phi[j] = rounded(_phi[p][j]);
+    return unit_normal(phi);
+  }
+
+private:
+  template <class Item> using PerDepth = std::array<Item, DM_MAX_LEVEL_SETS + 2>;
+
+  template <class Decide> Verdict verdict(Decide& decide, State state) const {
+    const Verdict result = decide(state);
+    if (result == yes && conforming)
+      for (int p = 0; p < _planes.count; ++p)
+        if (!(state.known & _planes[p].members)) return std::countr_zero(_planes[p].members);
+    return result;
+  }
+
+  template <int K, class Decide, class Visit>
+  void descend(const Polytope<K>& polytope, State state, Verdict pending,
+               PerDepth<Polytope<K>>& buffers, int depth, Decide& decide, Visit& visit) {
+    if (pending == yes) visit(polytope, state);
+    if (pending < 0) return;
+    const int p = _planes.of(pending);
+    std::vector<T>& values = _values[depth];
+    const std::size_t negative = evaluate(polytope, p, values), mark = _points.size();
+    for (const bool back : {true, false}) {
+      const std::size_t corners = back ? negative : polytope.size() - negative;
+      const State side = back ? _planes[p].behind(state) : _planes[p].ahead(state);
+      const Verdict next = corners ? verdict(decide, side) : no;
+      if (next == no) continue;
+      const bool split = corners < polytope.size();
+      if (split) keep_side(polytope, values, p, back, buffers[depth]);
+      descend(split ? buffers[depth] : polytope, side, next, buffers, depth + 1, decide, visit);
+      _points.resize(mark);
+    }
+  }
+
+  /// Evaluate a plane at each corner, and count the negative values.
+  template <int K>
+  std::size_t evaluate(const Polytope<K>& polytope, int p, std::vector<T>& values) const {
+    values.clear();
+    std::size_t negative = 0;
+    for (const Corner<K>& c : polytope) {
+      values.push_back(c.point <= D ? _phi[p][c.point] : dot(_phi[p], _points[c.point]));
+      negative += value_of(values.back()) < 0;
+    }
+    return negative;
+  }
+
+  template <int K>
+  void keep_side(const Polytope<K>& polytope, const std::vector<T>& values, int p, bool back,
+                 Polytope<K>& result) {
+    _position.clear();
+    int kept = 0;
+    for (const T& value : values) _position.push_back((value_of(value) < 0) == back ? kept++ : -1);
+    // Both weights come from a division, so that the smaller keeps its digits however small.
+    const auto crossing = [&](int a, int b) {
+      const T span = values[b] - values[a], wa = values[b] / span, wb = -values[a] / span;
+      const int i = polytope[a].point, j = polytope[b].point;
+      Point<T, D> x;
+      if (i <= D && j <= D) {
+        x.fill(T(0.0));
+        x[i] = wa, x[j] = wb;
+      } else {
+        for (int k = 0; k <= D; ++k) x[k] = wa * _points[i][k] + wb * _points[j][k];
+      }
+      _points.push_back(x);
+      return int(_points.size()) - 1;
+    };
+    clip(polytope, _position, plane_label<D>(p), crossing, result);
+  }
+
+  const Planes<D>& _planes;
+  Expression& _expression;
+  const Polytope<D> _cell = reference_simplex<D>();
+  std::vector<Point<T, D>> _points;
+  std::vector<Point<T, D>> _phi = std::vector<Point<T, D>>(DM_MAX_LEVEL_SETS);
+  std::vector<int> _position;
+  PerDepth<std::vector<T>> _values;
+  PerDepth<Polytope<D>> _volumes;
+  PerDepth<Polytope<D - 1>> _sections;
+};
+
+/// One cell's planes, with a fast cutter for a single plane and a precise one for several.
+template <int D, class Single = double, class Several = DoubleDouble> class Cutters {
+public:
+  Cutters(const Planes<D>& planes, Expression& expression)
+      : _planes(planes), _single(planes, expression), _several(planes, expression) {}
+
+  void set_conforming(bool conforming) { _single.conforming = _several.conforming = conforming; }
+
+  /// Call `use(cutter)` with the cutter that suits the loaded cell.
+  template <class F> void operator()(F&& use) {
+    if (_planes.count <= 1)
+      _single.load(), use(_single);
+    else
+      _several.load(), use(_several);
+  }
+
+private:
+  const Planes<D>& _planes;
+  Cutter<Single, D> _single;
+  Cutter<Several, D> _several;
+};
+
+} // namespace dm

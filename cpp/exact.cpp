@@ -1,0 +1,155 @@
+// SPDX-License-Identifier: MIT
+/// @file
+/// The theorems, applied in the reference cell. Throughout, f is the entry's polynomial and w the
+/// linear shape function of one vertex. Jumps across facets arise by summing over cells.
+
+#include "exact.h"
+
+namespace dm {
+namespace {
+
+template <std::size_t N> double length(const std::array<double, N>& v) {
+  if constexpr (N == 1) return std::abs(v[0]);
+  else if constexpr (N == 2) return std::hypot(v[0], v[1]);
+  else return std::hypot(v[0], v[1], v[2]);
+}
+
+/// |grad a x grad b|, from minors of the vertex values, so nearly parallel planes keep their digits.
+template <std::size_t N>
+double cross_length(const std::array<double, N>& a, const std::array<double, N>& b) {
+  const auto minor = [&](int i, int j) {
+    return DoubleDouble(a[i]) * b[j] - DoubleDouble(a[j]) * b[i];
+  };
+  const auto part = [&](int i, int j) { return (minor(0, i) + minor(i, j) + minor(j, 0)).high; };
+  if constexpr (N == 3) return std::abs(part(1, 2));
+  else return std::hypot(part(1, 2), part(2, 3), part(3, 1));
+}
+
+template <std::size_t N>
+void add(std::array<double, N>& sum, double factor, const std::array<double, N>& term) {
+  for (std::size_t j = 0; j < N; ++j) sum[j] += factor * term[j];
+}
+
+} // namespace
+
+template <int D>
+ShapeCalculus<D>::ShapeCalculus(const Planes<D>& planes, Expression& expression, const Basis& basis,
+                                const dm_functional& f)
+    : _planes(planes), _expression(expression), _basis(basis), _negligible(f.negligible),
+      _cutters(planes, expression),
+      _rules{Rule(f.higher[0], 1), Rule(f.higher[1], 2), Rule(f.higher[2], 3)},
+      _normal_derivative(basis.size()) {}
+
+template <int D> void ShapeCalculus<D>::differentiate(Local<D>& local) {
+  _cutters([&](auto& cutter) {
+    if (local.cotangent) return surface(cutter, local);
+    for (int p = 0; p < _planes.count; ++p)
+      if (local.wanted & bit(p)) region(cutter, local, p);
+  });
+}
+
+/// The mean of f w on a simplex, for each w.
+template <int D>
+template <std::size_t N>
+auto ShapeCalculus<D>::against_hats(const Simplex<double, D, N>& simplex, const double* f) const
+    -> Values {
+  std::array<double, N> means;
+  _basis.weighted_means(_rules[N - 1], simplex.values().data(), f, 1, means.data());
+  Values result{};
+  for (std::size_t v = 0; v < N; ++v) add(result, means[v], simplex.points[v]);
+  return result;
+}
+
+/// Theorem 1: -f w / |grad phi| where the plane has the region behind it, and the opposite where
+/// it has the region ahead.
+template <int D> template <class C> void ShapeCalculus<D>::region(C& cutter, Local<D>& local, int p) {
+  const Vector<double, D> normal = cutter.normal(p);
+  const double speed = 1 / dot(normal, gradient(_planes[p].phi));
+  for (const double sign : {-1.0, 1.0}) {
+    const auto bounds = [&](State behind, State ahead) {
+      if (sign > 0) std::swap(behind, ahead);
+      const Verdict inside = _expression.back(behind);
+      return inside == no ? no : both(inside, negation(_expression.back(ahead)));
+    };
+    cutter.cut_plane(p, bounds, [&](const Polytope<D - 1>& piece, State) {
+      simplexify(piece, [&](const auto& points) {
+        const auto s = cutter.simplex(points);
+        add(local.slopes[p], sign * speed * s.measure(normal), against_hats(s, local.polynomial));
+      });
+    });
+  }
+}
+
+/// Theorem 3's first term, -(df/dn) w / |grad phi|; the turning of the normal; and the rim.
+template <int D> template <class C> void ShapeCalculus<D>::surface(C& cutter, Local<D>& local) {
+  const int p = local.plane / 2, size = _basis.size();
+  const Vector<double, D> normal = cutter.normal(p);
+  const double speed = 1 / dot(normal, gradient(_planes[p].phi));
+  std::ranges::fill(_normal_derivative, 0.0);
+  double along = 0;
+  for (int i = 0; i < D; ++i) {
+    along += normal[i] * local.cotangent[i];
+    for (int k = 0; k < size; ++k)
+      _normal_derivative[k] += normal[i] * local.polynomial[(1 + i) * size + k];
+  }
+  for (int i = 0; i < D; ++i) {
+    const double turn = (local.plane % 2 ? -speed : speed) * (local.cotangent[i] - along * normal[i]);
+    local.slopes[p][i + 1] += turn;
+    local.slopes[p][0] -= turn;
+  }
+  cutter.cut_surface(local.plane, [&](const Polytope<D - 1>& piece, State state) {
+    simplexify(piece, [&](const auto& points) {
+      const auto s = cutter.simplex(points);
+      add(local.slopes[p], -speed * s.measure(normal), against_hats(s, _normal_derivative.data()));
+    });
+    for (const Corner<D - 1>& corner : piece) {
+      if constexpr (D == 2) {
+        rim(cutter.simplex(std::array{corner.point}), corner.face[0], state, local);
+      } else if constexpr (D == 3) {
+        const int s = corner.sign < 0;
+        const std::array ends{corner.point, piece[corner.next[s]].point};
+        rim(cutter.simplex(ends), corner.face[1 - s], state, local);
+      }
+    }
+  });
+}
+
+/// The terms on an edge where the surface phi = 0 ends at psi = 0, the piece lying in psi < 0.
+/// With c = |grad phi x grad psi|, moving phi gives f w (n . grad psi) / c, which is Theorem 3's
+/// term for facets, the outer boundary and junctions alike. Moving psi gives -f w |grad phi| / c,
+/// which is Theorem 2.
+template <int D>
+template <std::size_t N>
+void ShapeCalculus<D>::rim(const Simplex<double, D, N>& edge, int label, State state,
+                           Local<D>& local) const {
+  const int p = local.plane / 2, other = label - plane_label<D>(0);
+  const Values& phi = _planes[p].phi;
+  Values psi{};
+  double side = 1;
+  if (other < 0) {
+    // On a facet that the surface follows to rounding, the terms of the two cells are huge and
+    // their sum is as small as the angle.
+    if (_planes.flat(p, label, _negligible)) return;
+    psi[label] = -1;
+  } else {
+    if ((state.inside & _planes[other].members) != _planes[other].back) side = -1;
+    add(psi, side, _planes[other].phi);
+  }
+  const double cross = cross_length(phi, psi), slope = length(gradient(phi));
+  if (cross <= (other < 0 ? 0 : 0x1p-44 * slope * length(gradient(psi)))) return;
+  double size = 1;
+  if constexpr (N == 2) {
+    Vector<double, D> tangent;
+    for (int i = 0; i < D; ++i) tangent[i] = edge.points[1][i + 1] - edge.points[0][i + 1];
+    size = length(tangent);
+  }
+  const Values means = against_hats(edge, local.polynomial);
+  add(local.slopes[p], size * dot(gradient(phi), gradient(psi)) / slope / cross, means);
+  if (other >= 0) add(local.slopes[other], -side * size * slope / cross, means);
+}
+
+template class ShapeCalculus<1>;
+template class ShapeCalculus<2>;
+template class ShapeCalculus<3>;
+
+} // namespace dm

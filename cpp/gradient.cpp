@@ -1,0 +1,127 @@
+// SPDX-License-Identifier: MIT
+/// @file
+/// Shape derivatives by running the cutter on dual numbers, and their assembly by either method.
+
+#include "exact.h"
+#include "interface.h"
+#include <span>
+
+namespace dm {
+namespace {
+
+template <int D> class DualMethod {
+public:
+  DualMethod(const Planes<D>& planes, Expression& expression, const Basis& basis,
+             const dm_functional& functional, bool surface)
+      : _planes(planes), _basis(basis), _rule(functional.rule, D + 1 - surface),
+        _negligible(functional.negligible), _cutters(planes, expression) {}
+
+  /// Set `local.slopes`, seeding as many planes at a time as the dual numbers have room for.
+  ///
+  /// Returns false where a plane all but contains an edge. Its crossing then slides along that
+  /// edge so fast that the terms which should cancel would swamp the result.
+  bool differentiate(Local<D>& local) {
+    bool stable = !crosses_flat_facet(local);
+    for (Mask left = local.wanted; left && stable;)
+      _cutters([&](auto& cutter) { stable = run(cutter, local, left); });
+    return stable;
+  }
+
+private:
+  bool crosses_flat_facet(const Local<D>& local) const {
+    if (!local.cotangent) return false;
+    const int p = local.plane / 2;
+    for (int facet = 0; facet <= D; ++facet)
+      for (int j = 0; j <= D; ++j)
+        if (j != facet && _planes[p].phi[j] < 0 && _planes.flat(p, facet, _negligible)) return true;
+    return false;
+  }
+
+  template <class C> bool run(C& cutter, Local<D>& local, Mask& left) {
+    using Real = typename C::Real;
+    constexpr int width = std::tuple_size_v<decltype(Real::slopes)>;
+    std::array<int, width / (D + 1)> seeded;
+    std::array<double, width> limit{}, sum{};
+    int count = 0;
+    for (; left && count < int(seeded.size()); ++count, left &= left - 1) {
+      const int p = seeded[count] = std::countr_zero(left);
+      cutter.seed(p, count * (D + 1));
+      std::fill_n(limit.begin() + count * (D + 1), D + 1, 0x1p12 / _planes[p].size());
+    }
+    bool stable = true;
+    // The integral is measure * mean, and the mean follows the vertices through the gradient.
+    const auto integrate = [&]<std::size_t N>(const Simplex<Real, D, N>& s, const Real& measure) {
+      std::array<double, (D + 1) * N> means;
+      _basis.weighted_means(_rule, s.values().data(), local.polynomial, D + 1, means.data());
+      Real mean(0.0);
+      for (std::size_t v = 0; v < N; ++v) {
+        mean.value += means[v];
+        for (int i = 1; i <= D; ++i) {
+          for (int k = 0; k < width; ++k) {
+            mean.slopes[k] += means[i * N + v] * s.points[v][i].slopes[k];
+            stable &= std::abs(s.points[v][i].slopes[k]) <= limit[k];
+          }
+        }
+      }
+      const Real integral = measure * mean;
+      for (int k = 0; k < width; ++k) sum[k] += integral.slopes[k];
+    };
+    const auto normal = cutter.simplices(local.cotangent, local.plane, integrate);
+    for (int i = 0; i < D && local.cotangent; ++i)
+      for (int k = 0; k < width; ++k) sum[k] += local.cotangent[i] * normal[i].slopes[k];
+    for (int c = 0; c < count; ++c)
+      std::copy_n(sum.begin() + c * (D + 1), D + 1, local.slopes[seeded[c]].begin());
+    return stable;
+  }
+
+  const Planes<D>& _planes;
+  const Basis& _basis;
+  const Rule _rule;
+  const Mask* _negligible;
+  Cutters<D, Dual<double, D + 1>, Dual<DoubleDouble, 2 * (D + 1)>> _cutters;
+};
+
+template <int D>
+void assemble(const dm_geometry& g, std::span<const dm_entry> entries, const dm_functional& f,
+              bool exact, double* const* gradients) {
+  const bool surface = g.front >= 0;
+  Expression expression(g);
+  Planes<D> planes(g);
+  const Basis basis(D, f.degree);
+  DualMethod<D> dual(planes, expression, basis, f, surface);
+  ShapeCalculus<D> calculus(planes, expression, basis, f);
+  Mask variables = 0;
+  for (int l = 0; l < g.num_level_sets; ++l) variables |= gradients[l] ? bit(l) : 0;
+  Local<D> local{};
+  for (std::size_t e = 0; e < entries.size(); ++e) {
+    planes.load(entries[e].cell);
+    local.plane = entries[e].plane;
+    if (surface && (local.plane < 0 || local.plane / 2 >= planes.count))
+      throw std::out_of_range("no such plane");
+    local.polynomial = f.polynomials + e * (D + 1) * basis.size();
+    local.cotangent = surface ? f.cotangents + e * D : nullptr;
+    local.wanted = 0;
+    for (int p = 0; p < planes.count; ++p) local.wanted |= planes[p].members & variables ? bit(p) : 0;
+    if (!local.wanted) continue;
+    if (exact || !dual.differentiate(local)) {
+      std::fill_n(local.slopes.begin(), planes.count, Point<double, D>{});
+      calculus.differentiate(local);
+    }
+    for (Mask left = variables & ~planes.state.known; left; left &= left - 1) {
+      const int l = std::countr_zero(left);
+      const double share = planes.share(l);
+      for (int j = 0; j <= D; ++j)
+        gradients[l][planes.vertices[j]] += share * local.slopes[planes.of(l)][j];
+    }
+  }
+}
+
+} // namespace
+} // namespace dm
+
+int dm_gradient(const dm_geometry* geometry, const dm_entry* entries, int32_t num_entries,
+                const dm_functional* functional, int32_t exact, double* const* gradients) {
+  return dm::in_dimension(*geometry, [&](auto d) {
+    dm::assemble<d>(*geometry, {entries, std::size_t(num_entries)}, *functional, exact, gradients);
+  });
+}

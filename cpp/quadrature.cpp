@@ -1,0 +1,95 @@
+// SPDX-License-Identifier: MIT
+/// @file
+/// Quadrature on cut pieces: moments of a polynomial basis, and the simplices themselves.
+
+#include "cutter.h"
+#include "interface.h"
+#include "polynomial.h"
+#include <span>
+
+namespace dm {
+namespace {
+
+template <int D>
+void moments(const dm_geometry& g, std::span<const dm_entry> entries, int degree,
+             const dm_rule& gauss, double* out, double* normals) {
+  const bool surface = g.front >= 0;
+  Expression expression(g);
+  Planes<D> planes(g);
+  Cutters<D> cutters(planes, expression);
+  Basis basis(D, degree);
+  const Rule rule(gauss, D + 1 - surface);
+  for (const dm_entry& entry : entries) {
+    planes.load(entry.cell);
+    cutters([&](auto& cutter) {
+      const auto normal = cutter.simplices(surface, entry.plane, [&](const auto& s, double size) {
+        basis.accumulate(rule, s.values().data(), size);
+      });
+      if (surface) normals = std::ranges::copy(normal, normals).out;
+    });
+    basis.flush(out);
+    out += basis.size();
+  }
+}
+
+template <int D, class Single, class Several>
+void simplices(const dm_geometry& g, std::span<const dm_entry> entries, bool conforming,
+               int level_set, dm_array& out) {
+  constexpr bool differentiate = !std::is_same_v<Single, double>;
+  const bool surface = g.front >= 0;
+  Expression expression(g);
+  Planes<D> planes(g);
+  Cutters<D, Single, Several> cutters(planes, expression);
+  cutters.set_conforming(conforming);
+  std::vector<double> rows;
+  std::vector<Single> fields;
+  for (std::size_t e = 0; e < entries.size(); ++e) {
+    planes.load(entries[e].cell);
+    cutters([&](auto& cutter) {
+      [[maybe_unused]] double share = 0;
+      if constexpr (differentiate) {
+        if (!(planes.state.known & bit(level_set)))
+          cutter.seed(planes.of(level_set), 0), share = planes.share(level_set);
+      }
+      const int plane = entries[e].plane;
+      cutter.simplices(surface, plane, [&](const auto& simplex, const Single& measure) {
+        fields.assign(1, measure);
+        for (const Single& n : surface ? cutter.normal(plane / 2) : Vector<Single, D>{})
+          fields.push_back(plane % 2 ? -n : n);
+        for (const auto& point : simplex.points)
+          for (const Single& x : point) fields.push_back(x);
+        rows.push_back(double(e));
+        for (const Single& field : fields) rows.push_back(value_of(field));
+        if constexpr (differentiate) {
+          for (int j = 0; j <= D; ++j)
+            for (const Single& field : fields) rows.push_back(share * field.slopes[j]);
+        }
+      });
+    });
+  }
+  hand_over(rows, out);
+}
+
+} // namespace
+} // namespace dm
+
+int dm_moments(const dm_geometry* geometry, const dm_entry* entries, int32_t num_entries,
+               int32_t degree, const dm_rule* rule, double* moments, double* normals) {
+  return dm::in_dimension(*geometry, [&](auto d) {
+    dm::moments<d>(*geometry, {entries, std::size_t(num_entries)}, degree, *rule, moments, normals);
+  });
+}
+
+int dm_simplices(const dm_geometry* geometry, const dm_entry* entries, int32_t num_entries,
+                 int32_t conforming, int32_t level_set, dm_array* rows) {
+  using namespace dm;
+  return in_dimension(*geometry, [&](auto d) {
+    if (level_set >= geometry->num_level_sets) throw std::out_of_range("no such level set");
+    const std::span list(entries, std::size_t(num_entries));
+    if (level_set < 0)
+      simplices<d, double, DoubleDouble>(*geometry, list, conforming, level_set, *rows);
+    else
+      simplices<d, Dual<double, d + 1>, Dual<DoubleDouble, d + 1>>(*geometry, list, conforming,
+                                                                   level_set, *rows);
+  });
+}

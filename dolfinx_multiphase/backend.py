@@ -1,0 +1,145 @@
+# SPDX-License-Identifier: MIT
+"""Everything that reaches below the public Python interfaces of DOLFINx, Basix and UFL."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+import basix.ufl
+import dolfinx
+import ufl
+from dolfinx import cpp, fem
+
+INTEGRAL_TYPES = ("cell", "exterior_facet", "interior_facet", "vertex", "ridge")
+
+
+class NodeElement(basix.ufl._QuadratureElement):
+    """An element whose i-th basis function is 1 at the i-th point of whatever rule is in use.
+
+    A quadrature element does that for one rule on cells. This one also does it on facets.
+    """
+
+    def __init__(self, cell: basix.CellType, size: int) -> None:
+        points = np.zeros((size, len(basix.topology(cell)) - 1))
+        super().__init__(cell, points, np.ones(size), ufl.identity_pullback, degree=1)
+        self._repr = f"NodeElement({cell.name}, {size})"
+
+    @property
+    def has_custom_quadrature(self) -> bool:
+        """False: the rule comes from the integral's metadata."""
+        return False
+
+    def tabulate(self, nderivs: int, points: np.ndarray) -> np.ndarray:
+        """Return the identity, padded with zeros."""
+        return np.eye(len(points), self.dim)[None]
+
+
+class Placeholder(ufl.Coefficient):
+    """A coefficient that only ``dm.form`` can give values to."""
+
+    @property
+    def _cpp_object(self) -> None:
+        raise TypeError("This form uses dm.normal: compile it with dm.form, not dolfinx.fem.form.")
+
+
+class LiveFunction(fem.Function):
+    """A function that brings its values up to date whenever they are read."""
+
+    def __init__(self, V: fem.FunctionSpace, name: str) -> None:
+        self._live = False
+        super().__init__(V, name=name)
+        self._live = True
+
+    def fill(self, values: np.ndarray) -> None:
+        """Write the current values, if they have changed."""
+        raise NotImplementedError
+
+    @property
+    def x(self) -> dolfinx.la.Vector:
+        """The current values. Reading them is collective."""
+        self.fill(self._x.array)
+        return self._x
+
+    @property
+    def _cpp_object(self) -> Any:
+        if self._live:
+            self.fill(self._x.array)
+        return self._compiled
+
+    @_cpp_object.setter
+    def _cpp_object(self, function: Any) -> None:
+        self._compiled = function
+
+
+class LiveForm(fem.Form):
+    """A form that is bound anew to its cells and facets whenever an assembler asks for it."""
+
+    def __init__(self, mesh: Any, spaces: Sequence[fem.FunctionSpace], compiled: Any) -> None:
+        self._mesh = mesh
+        self._spaces = [V._cpp_object for V in spaces]
+        self._ufcx_form, self._module, self._code = compiled
+
+    def bound(self) -> Any:
+        """Return the C++ form for the current level sets."""
+        raise NotImplementedError
+
+    def bind(
+        self,
+        integrals: Sequence[tuple[str, int, np.ndarray, Sequence[int]]],
+        coefficients: Sequence[Any],
+        constants: Sequence[Any],
+        entity_maps: Sequence[Any],
+    ) -> Any:
+        """Make a C++ form of (type, kernel address, entities, coefficients used) integrals."""
+        by_type: dict[Any, list] = {}
+        for kind, kernel, entities, used in integrals:
+            group = by_type.setdefault(fem.IntegralType[kind], [])
+            flat = np.ascontiguousarray(entities, np.int32).ravel()
+            group.append((len(group), kernel, flat, np.array(used, np.int8)))
+        permuted = fem.IntegralType.interior_facet in by_type or bool(entity_maps)
+        return fem.form_cpp_class(np.float64)(
+            self._spaces,
+            by_type,
+            [getattr(f, "_cpp_object", f) for f in coefficients],
+            [c._cpp_object for c in constants],
+            permuted or fem.IntegralType.ridge in by_type,
+            [entity_map._cpp_object for entity_map in entity_maps],
+            self._mesh._cpp_object,
+        )
+
+    _cpp_object = property(lambda self: self.bound())
+    # These never change, and must not communicate.
+    rank = property(lambda self: len(self._spaces))
+    function_spaces = property(lambda self: self._spaces)
+    dtype = property(lambda self: np.dtype(np.float64))
+    mesh = property(lambda self: self._mesh._cpp_object)
+
+
+def cell_numbers(mesh: dolfinx.mesh.Mesh) -> Any:
+    """Make a DG0 coefficient that holds each local cell's number, without building a dof graph."""
+    count = len(mesh.geometry.dofmaps[0])
+    dg0 = basix.ufl.element("DG", mesh.basix_cell(), 0)
+    element = fem.finiteelement(mesh.topology.cell_type, dg0, np.float64)._cpp_object
+    dofs = cpp.graph.AdjacencyList_int32(np.arange(count, dtype=np.int32)[:, None])
+    layout = cpp.fem.create_element_dof_layout(element, [])
+    dofmap = cpp.fem.DofMap(layout, cpp.common.IndexMap(MPI.COMM_SELF, count), 1, dofs, 1)
+    del dofs
+    numbers = cpp.fem.Function_float64(
+        cpp.fem.FunctionSpace_float64(mesh._cpp_object, element, dofmap)
+    )
+    numbers.x.array[:] = np.arange(count, dtype=np.int32)
+    return numbers
+
+
+def is_value_of(bc: fem.DirichletBC, function: fem.Function) -> bool:
+    """Whether a Dirichlet condition takes its values from this function."""
+    values = getattr(bc.g, "x", None)
+    return values is not None and np.may_share_memory(values.array, function.x.array)
+
+
+def cache_of(form: ufl.Form) -> dict:
+    """Return a dictionary that lives as long as the UFL form."""
+    return form._cache.setdefault(__package__, {})

@@ -1,0 +1,131 @@
+# SPDX-License-Identifier: MIT
+"""Derivatives of functionals by the values of their level sets."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+import ufl
+from dolfinx import fem, la
+from dolfinx_multiphase.backend import cache_of
+from dolfinx_multiphase.forms.compiled import (
+    check_data,
+    form,
+    functional_source,
+    mesh_of_form,
+    require_finite,
+)
+from dolfinx_multiphase.forms.degrees import with_degrees
+from dolfinx_multiphase.forms.kernels import KernelForm
+from dolfinx_multiphase.forms.lowering import Lowering
+from dolfinx_multiphase.forms.measures import support_of
+from dolfinx_multiphase.geometry.background import background
+from dolfinx_multiphase.geometry.core import ffi, pointer
+from dolfinx_multiphase.geometry.snapshot import check_level_sets
+from dolfinx_multiphase.parallel import accumulate
+from ufl.algorithms import expand_derivatives
+
+
+def check_method(method: str) -> str:
+    """Refuse an unknown method of differentiation."""
+    if method not in ("dual", "exact"):
+        raise ValueError(f'The method must be "dual" or "exact", not {method!r}.')
+    return method
+
+
+def partial_derivative(J: ufl.Form, u: fem.Function) -> fem.Form | None:
+    """Compile a functional's derivative by a function in its integrands; None if that is zero."""
+    if not any(u is c for c in J.coefficients()):
+        return None
+    derivative = expand_derivatives(ufl.derivative(J, u, ufl.TestFunction(u.function_space)))
+    return None if derivative.empty() else form(derivative)
+
+
+class _Gradient:
+    """The compiled parts of one functional's gradient in one list of level sets."""
+
+    def __init__(self, J: ufl.Form, level_sets: list[fem.Function]) -> None:
+        check_data(J)
+        mesh = level_sets[0].function_space.mesh
+        if not J.empty() and mesh_of_form(J) is not mesh:
+            raise ValueError("The functional and the level sets are on different meshes.")
+        self._level_sets = level_sets
+        self._dofs = [background(mesh).numbering(phi.function_space) for phi in level_sets]
+        J = with_degrees(J)
+        self._explicit = [partial_derivative(J, phi) for phi in level_sets]
+        wanted = set(map(id, level_sets))
+        moving = [
+            integral
+            for integral in J.integrals()
+            if (s := support_of(integral))
+            and s.has_cut
+            and wanted & set(map(id, s.domain.level_sets))
+        ]
+        lowering = Lowering(ufl.Form(moving), mesh)
+        terms, self._shape = lowering.samples()
+        self._sampler = KernelForm(mesh, [], terms, lowering.normal)
+
+    def _samples(self) -> list[np.ndarray]:
+        """Evaluate each integrand at the nodes of each entry: (entries, nodes, width)."""
+        sampler, samples = self._sampler, []
+        sampler.bound()
+        for term, entities, record in zip(sampler.terms, sampler.entities, sampler.records):
+            assert term.nodes and entities.rows is not None
+            sides = 2 if term.integral.integral_type() == "interior_facet" else 1
+            output = np.zeros((len(entities.rows), sides, *self._shape))
+            record.output, record.output_size = pointer(output), sides * np.prod(self._shape)
+            samples.append(output[:, 0, : term.nodes.size])
+        try:
+            fem.assemble_scalar(sampler)
+        finally:
+            for record in sampler.records:
+                record.output = ffi.NULL
+        return samples
+
+    def __call__(self, exact: bool) -> list[la.Vector]:
+        vectors = [la.vector(phi.function_space.dofmap.index_map) for phi in self._level_sets]
+        arrays = {id(p): v.array[dofs] for p, v, dofs in zip(self._level_sets, vectors, self._dofs)}
+        samples = self._samples()
+        for term, entities, sample in zip(self._sampler.terms, self._sampler.entities, samples):
+            assert term.nodes and entities.cut
+            cut, degree, cotangents = entities.cut, term.nodes.degree, None
+            if cut.is_surface:
+                cotangents = np.einsum(
+                    "eq,eqi->ei", cut.weights(degree)[0], sample[..., 1:], order="C"
+                )
+            gradients = [arrays.get(id(snapshot.function)) for snapshot in cut.snapshots]
+            with np.errstate(invalid="ignore"):
+                cut.add_gradient(degree, sample[..., 0], cotangents, exact, gradients)
+        for phi, vector, dofs, explicit in zip(
+            self._level_sets, vectors, self._dofs, self._explicit
+        ):
+            if isinstance(dofs, np.ndarray):
+                vector.array[dofs] = arrays[id(phi)]
+            if explicit is not None:
+                fem.assemble_vector(vector.array, explicit)
+            require_finite(phi.function_space.mesh.comm, accumulate(vector), "The shape gradient")
+        return vectors
+
+
+def shape_gradient(
+    J: ufl.Form | fem.Form, level_sets: Sequence[fem.Function], method: str = "dual"
+) -> list[la.Vector]:
+    """Differentiate a functional by the value of each level set at each of its dofs. Collective.
+
+    The derivative takes in the moving regions, surfaces, cut facets and normals, and the level
+    sets where they appear in an integrand. Other coefficients are held fixed.
+
+    Args:
+        J: A UFL functional, or the result of :func:`form` for one.
+        level_sets: The level sets to differentiate by. Any others stay fixed.
+        method: ``"dual"`` runs the cutter on dual numbers. ``"exact"`` uses shape calculus.
+
+    Returns:
+        One vector for each level set, summed across ranks and with its ghosts up to date.
+    """
+    source, functions = functional_source(J), check_level_sets(level_sets)
+    exact = check_method(method) == "exact"
+    cache, key = cache_of(source), tuple(map(id, functions))
+    if key not in cache:
+        cache[key] = _Gradient(source, functions)
+    return cache[key](exact)

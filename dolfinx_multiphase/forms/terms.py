@@ -1,0 +1,107 @@
+# SPDX-License-Identifier: MIT
+"""Terms that most cut finite element forms need, as plain UFL."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy.typing as npt
+
+import ufl
+from dolfinx import fem
+from dolfinx_multiphase.forms.compiled import integrate
+from dolfinx_multiphase.forms.measures import dGamma, dGhost, ds, normal
+from dolfinx_multiphase.geometry.sets import Region, Surface
+
+Expr = Any
+
+
+def ghost_penalty(u: Expr, v: Expr, region: Region, weight: Expr = 0.1, order: int = 1) -> ufl.Form:
+    r"""Penalise jumps in normal derivatives near a region's boundary, to tame small cut cells.
+
+    The term is :math:`\sum_k \gamma\, h^{2k-1} / (k-1)!^2 \, ([\partial_n^k u], [\partial_n^k v])`
+    over ``dGhost(region)``, for k from 1 to ``order``.
+
+    Args:
+        u: The trial function or solution, of any shape.
+        v: The test function.
+        region: The region that the field lives on.
+        weight: The factor :math:`\gamma`: about 0.1 of the conductivity or stiffness.
+        order: The degree of the field's element. Anything less leaves small cuts unstable.
+    """
+    if order < 1:
+        raise ValueError(f"The order of a ghost penalty is at least 1, not {order}.")
+    n, h = ufl.FacetNormal(region.mesh)("+"), ufl.avg(ufl.CellDiameter(region.mesh))
+    penalty = 0
+    for k in range(1, order + 1):
+        u, v = ufl.grad(u), ufl.grad(v)
+        jump_u, jump_v = u("+") - u("-"), v("+") - v("-")
+        for _ in range(k):
+            jump_u, jump_v = ufl.dot(jump_u, n), ufl.dot(jump_v, n)
+        penalty += h ** (2 * k - 1) / math.factorial(k - 1) ** 2 * ufl.inner(jump_u, jump_v)
+    return ufl.avg(ufl.as_ufl(weight)) * penalty * dGhost(region)
+
+
+def nitsche_coupling(
+    u: Sequence[Expr],
+    v: Sequence[Expr],
+    flux: Sequence[Callable[[Expr], Expr]],
+    surface: Surface,
+    penalty: Expr,
+    stiffness: Sequence[Expr] = (1.0, 1.0),
+) -> ufl.Form:
+    r"""Join two fields across an interface by the symmetric Nitsche method.
+
+    The term is :math:`-(\{q(u)\} n, [v]) - (\{q(v)\} n, [u]) + (\mu / h)([u], [v])`, where
+    :math:`[u] = u_1 - u_2` and :math:`\{q\} = (c_2 q_1 + c_1 q_2) / (c_1 + c_2)`.
+
+    Args:
+        u: The trial functions or solutions on the surface's first and second side.
+        v: The test functions.
+        flux: For each side, the linear function that maps a field to its flux or stress.
+        surface: The interface.
+        penalty: The factor :math:`\mu`: 10 to 100 times the larger stiffness.
+        stiffness: Each side's :math:`c_i`, such as Young's modulus or :math:`n \cdot A_i n`.
+    """
+    n, (c1, c2) = normal(surface), stiffness
+
+    def mean_flux(w: Sequence[Expr]) -> Expr:
+        return ufl.dot(c2 * flux[0](w[0]) + c1 * flux[1](w[1]), n) / (c1 + c2)
+
+    jump_u, jump_v = u[0] - u[1], v[0] - v[1]
+    consistency = ufl.inner(mean_flux(u), jump_v) + ufl.inner(jump_u, mean_flux(v))
+    h = ufl.CellDiameter(surface.mesh)
+    return (penalty / h * ufl.inner(jump_u, jump_v) - consistency) * dGamma(surface)
+
+
+def patch_load(
+    load: Expr, v: Sequence[Expr], phases: Sequence[Region], facets: npt.ArrayLike
+) -> ufl.Form:
+    """Apply a flux or traction on boundary facets, to whichever phase covers each part of them.
+
+    Keep the facets covered with a fixed pad of material, which the phases may share. The total
+    load then stays the same as the design changes.
+
+    Args:
+        load: The load per unit area.
+        v: Each phase's test function.
+        phases: The phases.
+        facets: Local indices of the loaded exterior facets.
+
+    Raises:
+        ValueError: If the phases do not now cover the facets exactly once.
+    """
+    if len(v) != len(phases):
+        raise ValueError(f"There are {len(v)} test functions for {len(phases)} phases.")
+    one = fem.Constant(phases[0].mesh, 1.0)
+    measures = [ds(phase, facets) for phase in phases]
+    covered = sum(integrate(one * measure) for measure in measures)
+    whole = integrate(one * ds(phases[0] | ~phases[0], facets))
+    if whole == 0:
+        raise ValueError("The load patch has no exterior facets. Is it narrower than one cell?")
+    if abs(covered / whole - 1) > 1e-9:
+        raise ValueError(
+            f"The phases cover {covered / whole:.4%} of the load patch, not all of it once. "
+            "Join a fixed pad that holds the whole patch to the material, and keep phases disjoint."
+        )
+    return sum(ufl.inner(load, test) * measure for test, measure in zip(v, measures))

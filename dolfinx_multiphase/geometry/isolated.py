@@ -1,0 +1,91 @@
+# SPDX-License-Identifier: MIT
+"""Markers for material that has no path to an anchor."""
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+
+from dolfinx import fem, la
+from dolfinx_multiphase.backend import LiveFunction
+from dolfinx_multiphase.geometry import core
+from dolfinx_multiphase.geometry.background import Background, background, entity_mask
+from dolfinx_multiphase.geometry.cut import Cut
+from dolfinx_multiphase.geometry.sets import Region, check_regions, current_cuts
+from dolfinx_multiphase.parallel import accumulate
+
+
+class _Marker(LiveFunction):
+    def __init__(self, region: Region, anchors: dict[str, np.ndarray]) -> None:
+        super().__init__(fem.functionspace(region.mesh, ("DG", 0)), "isolated")
+        self._region, self._anchors = region, anchors
+        self._cut: Cut | None = None
+
+    def fill(self, values: np.ndarray) -> None:
+        (cut,) = current_cuts(self._region)
+        if cut is self._cut:
+            return
+        mesh = background(self._region.mesh)
+        num_facets = mesh.facet_map.size_local + mesh.facet_map.num_ghosts
+        (parts,) = core.collect(
+            core.lib.dm_components, cut.geometry, mesh.cell_facets, num_facets, returns=[core.PART]
+        )
+        cells, bodies = parts["cell"], parts["body"]
+        anchored = np.zeros(len(parts), bool)
+        for kind, masks in self._anchors.items():
+            anchored[bodies[parts[kind] & masks[cells] != 0]] = True
+        if mesh.comm.size > 1:
+            _spread(mesh, cells, bodies, anchored)
+        volumes = np.maximum(parts["volume"], np.finfo(float).tiny)
+        loose, total = (
+            np.bincount(cells, weights, len(mesh.cells))
+            for weights in (volumes * ~anchored[bodies], volumes)
+        )
+        values[self.function_space.dofmap.list[:, 0]] = loose / np.where(total > 0, total, 1)
+        self._cut = cut
+
+
+def _spread(mesh: Background, cells: np.ndarray, bodies: np.ndarray, anchored: np.ndarray) -> None:
+    """Anchor bodies through ghost cells, whose parts every rank lists in the same order."""
+    slots = np.arange(len(cells)) - np.searchsorted(cells, cells)
+    width = mesh.comm.allreduce(int(slots.max(initial=0)) + 1, op=MPI.MAX)
+    flags = la.vector(mesh.mesh.topology.index_map(mesh.dim), width, dtype=np.int32)
+    slots += width * cells.astype(np.int64)
+    while True:
+        flags.array[slots] = anchored[bodies]
+        reached = bodies[accumulate(flags)[slots] > 0]
+        if mesh.comm.allreduce(anchored[reached].all(), op=MPI.LAND):
+            return
+        anchored[reached] = True
+
+
+def isolated_volumes(
+    region: Region, *, facets: npt.ArrayLike | None = None, vertices: npt.ArrayLike | None = None
+) -> fem.Function:
+    """Mark the material of a region that has no path through the region to an anchor.
+
+    Args:
+        region: All the material that paths may run through, such as the union of the phases.
+        facets: Local indices of mesh facets that anchor the material which touches them.
+        vertices: Local indices of mesh vertices that anchor the material which holds them.
+
+    Returns:
+        A DG0 function that holds the isolated fraction of each cell's material: 1 on islands and 0
+        elsewhere, unless a cell holds both kinds. It follows the level sets, and it is not
+        differentiated.
+    """
+    mesh = background(check_regions(region)[0].mesh)
+    mesh.require_ghosts()
+    cell_vertices = mesh.mesh.topology.connectivity(mesh.dim, 0).array.reshape(-1, mesh.dim + 1)
+    anchors = {
+        kind: entity_mask(mesh, dim, [] if given is None else given)[table]
+        @ (1 << np.arange(mesh.dim + 1, dtype=np.int8))
+        for kind, dim, given, table in [
+            ("facets", mesh.dim - 1, facets, mesh.cell_facets),
+            ("vertices", 0, vertices, cell_vertices),
+        ]
+    }
+    found = mesh.comm.allreduce(any(masks.any() for masks in anchors.values()), op=MPI.LOR)
+    if not found:
+        raise ValueError("There is no anchor: give at least one of the facets or vertices.")
+    return _Marker(region, anchors)

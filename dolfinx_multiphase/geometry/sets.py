@@ -1,0 +1,204 @@
+# SPDX-License-Identifier: MIT
+"""Regions and surfaces: set expressions in level sets."""
+
+from collections.abc import Hashable
+from functools import cached_property
+from typing import NoReturn
+
+import dolfinx
+from dolfinx import fem
+from dolfinx_multiphase.geometry.coincident import lowered_level_sets
+from dolfinx_multiphase.geometry.core import lib
+from dolfinx_multiphase.geometry.cut import Cut, Program
+from dolfinx_multiphase.geometry.snapshot import Snapshot, refresh
+
+
+class Domain:
+    """A set of points, which follows the current values of its level sets."""
+
+    def __init__(self, snapshots: list[Snapshot], operands: tuple["Region", ...]) -> None:
+        unique = {id(s.function): s for s in reversed(snapshots)}
+        if len({id(s.background) for s in snapshots}) > 1:
+            raise ValueError(
+                "The level sets are on different meshes. Interpolate all onto one mesh."
+            )
+        if len(unique) > lib.DM_MAX_LEVEL_SETS:
+            raise ValueError(
+                f"One set can use at most {lib.DM_MAX_LEVEL_SETS} level sets, and this one has "
+                f"{len(unique)}. Merge some that never move, with np.minimum or np.maximum."
+            )
+        self._snapshots = sorted(unique.values(), key=lambda s: s.function.count())
+        self._operands = operands
+        self._cached: tuple[list[int], Cut] | None = None
+
+    @property
+    def mesh(self) -> dolfinx.mesh.Mesh:
+        """The background mesh."""
+        return self._snapshots[0].function.function_space.mesh
+
+    @property
+    def level_sets(self) -> list[fem.Function]:
+        """The level sets that define the set, oldest first."""
+        return [snapshot.function for snapshot in self._snapshots]
+
+    def _roots(self) -> list["Region"]:
+        raise NotImplementedError
+
+    @cached_property
+    def _program(self) -> Program:
+        return compile_regions(self._roots(), self.level_sets)
+
+    @cached_property
+    def _key(self) -> Hashable:
+        """Equal for sets that are written alike in the same level sets."""
+        return tuple(map(id, self.level_sets)), self._program
+
+
+class Region(Domain):
+    """The set where a level set is negative.
+
+    Regions combine by ``&`` (intersection), ``|`` (union), ``-`` (difference) and ``~``
+    (complement). A vertex at which the level set is zero counts as outside.
+
+    Args:
+        phi: A scalar P1 function on a mesh of triangles or tetrahedra.
+    """
+
+    def __init__(self, phi: fem.Function) -> None:
+        super().__init__([Snapshot(phi)], ())
+        self._op = lib.DM_LEVEL_SET
+
+    @staticmethod
+    def _combine(op: int, *operands: "Region") -> "Region":
+        region = Region.__new__(Region)
+        Domain.__init__(
+            region, [s for a in check_regions(*operands) for s in a._snapshots], operands
+        )
+        region._op = op
+        return region
+
+    def _roots(self) -> list["Region"]:
+        return [self]
+
+    def __and__(self, other: "Region") -> "Region":
+        return self._combine(lib.DM_AND, self, other)
+
+    def __or__(self, other: "Region") -> "Region":
+        return self._combine(lib.DM_OR, self, other)
+
+    def __invert__(self) -> "Region":
+        return self._operands[0] if self._op == lib.DM_NOT else self._combine(lib.DM_NOT, self)
+
+    def __sub__(self, other: "Region") -> "Region":
+        return self & ~check_regions(other)[0]
+
+    def __bool__(self) -> NoReturn:
+        raise TypeError("Combine regions with &, | and ~, not with `and`, `or` and `not`.")
+
+
+class Surface(Domain):
+    """An oriented surface between two regions, made by :func:`interface` or :func:`boundary`."""
+
+    def __init__(self, a: Region, b: Region) -> None:
+        check_regions(a, b)
+        super().__init__(a._snapshots + b._snapshots, (a, b))
+
+    @property
+    def sides(self) -> tuple[Region, ...]:
+        """The region that the normal points out of, and the one that it points into."""
+        return self._operands
+
+    def _roots(self) -> list[Region]:
+        a, b = self.sides
+        return [a - b, b - a]
+
+
+def interface(a: Region, b: Region) -> Surface:
+    """Return the surface where ``a`` ends and ``b`` begins, with its normal out of ``a``."""
+    return Surface(a, b)
+
+
+def boundary(a: Region) -> Surface:
+    """Return the cut boundary of ``a``, without the mesh's own, with its normal outwards."""
+    return Surface(a, ~check_regions(a)[0])
+
+
+def check_regions(*regions: Region) -> tuple[Region, ...]:
+    """Refuse anything that is not a region."""
+    for region in regions:
+        if not isinstance(region, Region):
+            raise TypeError(
+                f"Expected a Region, not {type(region).__name__}. Make one with dm.Region(phi); "
+                "a surface takes dm.dGamma."
+            )
+    return regions
+
+
+def check_surface(surface: Surface) -> Surface:
+    """Refuse anything that is not a surface."""
+    if not isinstance(surface, Surface):
+        raise TypeError(
+            f"Expected a surface, not {type(surface).__name__}. "
+            "Make one with dm.interface(a, b) or dm.boundary(a)."
+        )
+    return surface
+
+
+def compile_regions(roots: list[Region], level_sets: list[fem.Function]) -> Program:
+    """Flatten one or two regions, with each repeated part once."""
+    numbers = {id(phi): i for i, phi in enumerate(level_sets)}
+    nodes: dict[tuple[int, int, int], int] = {}
+    done: dict[int, int] = {}
+    pending = roots[::-1]
+    while pending:
+        region = pending[-1]
+        if missing := [a for a in region._operands if id(a) not in done]:
+            pending += missing[::-1]
+            continue
+        operands = [done[id(a)] for a in region._operands] or [numbers[id(region.level_sets[0])]]
+        node = region._op, operands[0], operands[-1]
+        done[id(pending.pop())] = nodes.setdefault(node, len(nodes))
+    return Program(tuple(nodes), *(done[id(root)] for root in roots))
+
+
+def current_cuts(*domains: Domain) -> list[Cut]:
+    """Return the cells' cuts at the level sets' current values, cutting only anew. Collective."""
+    refresh(list({id(s): s for domain in domains for s in domain._snapshots}.values()))
+    cuts = []
+    for domain in domains:
+        snapshots = domain._snapshots
+        versions = [snapshot.version for snapshot in snapshots]
+        if domain._cached is None or domain._cached[0] != versions:
+            mesh, lowered = snapshots[0].background, lowered_level_sets(snapshots)
+            cut = Cut(domain._program, snapshots, mesh.cells, mesh.num_owned_cells, lowered)
+            domain._cached = versions, cut
+        cuts.append(domain._cached[1])
+    return cuts
+
+
+def same_set(a: Domain, b: Domain) -> bool:
+    """Whether two sets are written alike in the same level sets."""
+    return a._key == b._key
+
+
+def is_within(a: Region, b: Region) -> bool:
+    """Whether ``a`` lies in ``b`` whatever the level sets' values. Beyond 20, if they are alike."""
+    level_sets = list({id(phi): phi for phi in a.level_sets + b.level_sets}.values())
+    if len(level_sets) > 20:
+        return same_set(a, b)
+    # Each node's truth table is one long integer, with a bit for each pattern of signs.
+    program, tables = compile_regions([a, b], level_sets), []
+    everything = (1 << 2 ** len(level_sets)) - 1
+    for op, left, right in program.nodes:
+        if op == lib.DM_LEVEL_SET:
+            table = (1 << 2**left) - 1
+            for i in range(left + 1, len(level_sets)):
+                table |= table << 2**i
+        elif op == lib.DM_NOT:
+            table = everything ^ tables[left]
+        else:
+            table = (
+                tables[left] & tables[right] if op == lib.DM_AND else tables[left] | tables[right]
+            )
+        tables.append(table)
+    return not tables[program.back] & ~tables[program.front]
