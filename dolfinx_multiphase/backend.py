@@ -134,6 +134,11 @@ def cell_numbers(mesh: dolfinx.mesh.Mesh) -> Any:
     return numbers
 
 
+def applies_to(bc: fem.DirichletBC, V: fem.FunctionSpace) -> bool:
+    """Whether a Dirichlet condition is on this space or one of its subspaces."""
+    return V._cpp_object.contains(bc._cpp_object.function_space)
+
+
 def is_value_of(bc: fem.DirichletBC, function: fem.Function) -> bool:
     """Whether a Dirichlet condition takes its values from this function."""
     values = getattr(bc.g, "x", None)

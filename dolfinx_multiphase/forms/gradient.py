@@ -37,8 +37,11 @@ def partial_derivative(J: ufl.Form, u: fem.Function) -> fem.Form | None:
     """Compile a functional's derivative by a function in its integrands; None if that is zero."""
     if not any(u is c for c in J.coefficients()):
         return None
-    derivative = expand_derivatives(ufl.derivative(J, u, ufl.TestFunction(u.function_space)))
-    return None if derivative.empty() else form(derivative)
+    cache = cache_of(J)
+    if id(u) not in cache:
+        derivative = expand_derivatives(ufl.derivative(J, u, ufl.TestFunction(u.function_space)))
+        cache[id(u)] = None if derivative.empty() else form(derivative)
+    return cache[id(u)]
 
 
 class _Gradient:

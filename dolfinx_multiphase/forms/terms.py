@@ -8,7 +8,6 @@ from typing import Any
 import numpy.typing as npt
 
 import ufl
-from dolfinx import fem
 from dolfinx_multiphase.forms.compiled import integrate
 from dolfinx_multiphase.forms.measures import dGamma, dGhost, ds, normal
 from dolfinx_multiphase.geometry.sets import Region, Surface
@@ -75,33 +74,37 @@ def nitsche_coupling(
 
 
 def patch_load(
-    load: Expr, v: Sequence[Expr], phases: Sequence[Region], facets: npt.ArrayLike
+    load: Expr,
+    v: Sequence[Expr],
+    phases: Sequence[Region],
+    pad: Region,
+    facets: npt.ArrayLike | None = None,
 ) -> ufl.Form:
-    """Apply a flux or traction on boundary facets, to whichever phase covers each part of them.
+    """Apply a flux or traction where a fixed pad meets the mesh's boundary.
 
-    Keep the facets covered with a fixed pad of material, which the phases may share. The total
-    load then stays the same as the design changes.
+    Each part of the patch loads the one phase that covers it. With the pad joined to the material,
+    the total load stays the same however the phases share it.
 
     Args:
         load: The load per unit area.
         v: Each phase's test function.
-        phases: The phases.
-        facets: Local indices of the loaded exterior facets.
+        phases: The phases, which between them hold the pad.
+        pad: A region of fixed level sets.
+        facets: Local indices of exterior facets, if only those are to be loaded.
 
     Raises:
-        ValueError: If the phases do not now cover the facets exactly once.
+        ValueError: If the patch is empty, or the phases do not now cover it exactly once.
     """
     if len(v) != len(phases):
         raise ValueError(f"There are {len(v)} test functions for {len(phases)} phases.")
-    one = fem.Constant(phases[0].mesh, 1.0)
-    measures = [ds(phase, facets) for phase in phases]
-    covered = sum(integrate(one * measure) for measure in measures)
-    whole = integrate(one * ds(phases[0] | ~phases[0], facets))
+    measures = [ds(phase & pad, facets) for phase in phases]
+    whole = integrate(1 * ds(pad, facets))
     if whole == 0:
-        raise ValueError("The load patch has no exterior facets. Is it narrower than one cell?")
-    if abs(covered / whole - 1) > 1e-9:
+        raise ValueError("The pad does not meet the mesh's boundary. Is it narrower than one cell?")
+    covered = sum(integrate(1 * measure) for measure in measures) / whole
+    if abs(covered - 1) > 1e-9:
         raise ValueError(
-            f"The phases cover {covered / whole:.4%} of the load patch, not all of it once. "
-            "Join a fixed pad that holds the whole patch to the material, and keep phases disjoint."
+            f"The phases cover {covered:.4%} of the load patch, not all of it once. "
+            "Join the pad to the material with |, and keep the phases disjoint."
         )
     return sum(ufl.inner(load, test) * measure for test, measure in zip(v, measures))

@@ -16,8 +16,10 @@ from dolfinx_multiphase.parallel import accumulate
 
 
 class _Marker(LiveFunction):
-    def __init__(self, region: Region, anchors: dict[str, np.ndarray]) -> None:
-        super().__init__(fem.functionspace(region.mesh, ("DG", 0)), "isolated")
+    def __init__(
+        self, V: fem.FunctionSpace, region: Region, anchors: dict[str, np.ndarray]
+    ) -> None:
+        super().__init__(V, "isolated")
         self._region, self._anchors = region, anchors
         self._cut: Cut | None = None
 
@@ -88,4 +90,4 @@ def isolated_volumes(
     found = mesh.comm.allreduce(any(masks.any() for masks in anchors.values()), op=MPI.LOR)
     if not found:
         raise ValueError("There is no anchor: give at least one of the facets or vertices.")
-    return _Marker(region, anchors)
+    return _Marker(fem.functionspace(region.mesh, ("DG", 0)), region, anchors)

@@ -1,0 +1,21 @@
+# SPDX-License-Identifier: MIT
+"""Checkpoints, ParaView and STL output, plots, and recorded runs."""
+
+from dolfinx_multiphase.io.checkpoint import load_checkpoint, save_checkpoint
+from dolfinx_multiphase.io.options import parse_options
+from dolfinx_multiphase.io.paraview import ParaViewWriter
+from dolfinx_multiphase.io.plots import plot_design, plot_history, to_pyvista
+from dolfinx_multiphase.io.recording import record
+from dolfinx_multiphase.io.stl import write_stl
+
+__all__ = [
+    "ParaViewWriter",
+    "load_checkpoint",
+    "parse_options",
+    "plot_design",
+    "plot_history",
+    "record",
+    "save_checkpoint",
+    "to_pyvista",
+    "write_stl",
+]

@@ -1,0 +1,31 @@
+# SPDX-License-Identifier: MIT
+"""Making and moving level sets: starting shapes, extension, transport and reinitialisation."""
+
+from dolfinx_multiphase.levelset.extension import HilbertianExtension
+from dolfinx_multiphase.levelset.picard import PicardReinitialisation
+from dolfinx_multiphase.levelset.redistance import GeometricReinitialisation
+from dolfinx_multiphase.levelset.shapes import (
+    ball,
+    box,
+    cylinder,
+    from_array,
+    half_space,
+    hole_lattice,
+    level_set,
+)
+from dolfinx_multiphase.levelset.transport import Transport, shift
+
+__all__ = [
+    "GeometricReinitialisation",
+    "HilbertianExtension",
+    "PicardReinitialisation",
+    "Transport",
+    "ball",
+    "box",
+    "cylinder",
+    "from_array",
+    "half_space",
+    "hole_lattice",
+    "level_set",
+    "shift",
+]

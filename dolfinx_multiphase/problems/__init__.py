@@ -1,0 +1,20 @@
+# SPDX-License-Identifier: MIT
+"""Linear and nonlinear solves on the active dofs, and functionals of their solutions."""
+
+from dolfinx_multiphase.problems.functional import Functional, Inequality, ReducedFunctional
+from dolfinx_multiphase.problems.linear import LinearProblem
+from dolfinx_multiphase.problems.nonlinear import NonlinearProblem
+from dolfinx_multiphase.problems.solver import SolveError, amg_options
+from dolfinx_multiphase.problems.taylor import TaylorResult, taylor_test
+
+__all__ = [
+    "Functional",
+    "Inequality",
+    "LinearProblem",
+    "NonlinearProblem",
+    "ReducedFunctional",
+    "SolveError",
+    "TaylorResult",
+    "amg_options",
+    "taylor_test",
+]

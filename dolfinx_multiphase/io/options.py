@@ -1,0 +1,56 @@
+# SPDX-License-Identifier: MIT
+"""The command line of an optimisation script."""
+
+import argparse
+import itertools
+import sys
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+
+def _default_output(name: str, reuse: bool) -> Path:
+    """Return the first free folder of results/name, results/name-2, ...; or the last one used."""
+    folders = (Path("results", name if i == 1 else f"{name}-{i}") for i in itertools.count(1))
+    last = None
+    while (folder := next(folders)).exists():
+        last = folder
+    return last if reuse and last else folder
+
+
+def parse_options(
+    name: str, resolution: int, comm: MPI.Comm = MPI.COMM_WORLD, **extra: tuple[Any, str]
+) -> argparse.Namespace:
+    """Read ``--output``, ``--resolution``, ``--max-iterations``, ``--resume`` and ``--overwrite``.
+
+    In a notebook, every option has its default.
+
+    Args:
+        name: The run's name. The default output is a new folder ``results/<name>``, with a number
+            added if that exists; resuming takes the last such folder.
+        resolution: The default number of cells per unit length.
+        comm: The ranks that share the output.
+        **extra: Further options, each as (default, help). A default of False makes a flag.
+    """
+    parser = argparse.ArgumentParser()
+    add = parser.add_argument
+    add("--output", type=Path, metavar="DIR", help=f"the results' folder (results/{name})")
+    add("--resolution", type=int, default=resolution, metavar="N", help="cells per unit length")
+    add(
+        "--max-iterations", type=int, default=1000, metavar="N", help="counted from the first start"
+    )
+    again = parser.add_mutually_exclusive_group()
+    again.add_argument("--resume", action="store_true", help="continue from any checkpoint")
+    again.add_argument("--overwrite", action="store_true", help="replace earlier results")
+    for option, (default, text) in extra.items():
+        kind: dict[str, Any] = (
+            {"action": "store_true"} if default is False else {"type": type(default)}
+        )
+        add("--" + option.replace("_", "-"), default=default, help=text, **kind)
+    options = parser.parse_args([] if "ipykernel" in sys.modules else None)
+    if options.resolution < 1 or options.max_iterations < 0:
+        parser.error("--resolution must be positive, and --max-iterations not negative")
+    if options.output is None:
+        options.output = comm.bcast(_default_output(name, options.resume or options.overwrite))
+    return options

@@ -1,0 +1,67 @@
+# SPDX-License-Identifier: MIT
+"""Turning a shape derivative into a smooth field."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+import ufl
+from dolfinx import fem, la
+from dolfinx_multiphase.geometry.background import check_space
+from dolfinx_multiphase.geometry.sets import Region
+from dolfinx_multiphase.levelset.dofs import dofs_in
+from dolfinx_multiphase.parallel import owned, require
+from dolfinx_multiphase.problems.fields import Fields, as_blocks
+from dolfinx_multiphase.problems.solver import Options
+from dolfinx_multiphase.problems.system import System
+
+
+class HilbertianExtension:
+    r"""Solve :math:`(g, w) + (\alpha^2 h^2 \nabla g, \nabla w) = dJ(w)` for the gradient g.
+
+    The matrix is assembled and factorised once. Moving a boundary outwards at speed g lowers J.
+
+    Args:
+        V: The level sets' space.
+        alpha: The smoothing length, in local cell diameters h.
+        fixed: Where g is zero: the cells that now hold part of a region, or a list of local dofs.
+        petsc_options: Options of the KSP, such as :func:`amg_options`. The default is MUMPS.
+        petsc_options_prefix: The prefix under which the command line can override them.
+    """
+
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        alpha: float = 3.0,
+        fixed: Region | npt.ArrayLike | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options_prefix: str | None = None,
+    ) -> None:
+        check_space(V)
+        g, w = ufl.TrialFunction(V), ufl.TestFunction(V)
+        length = fem.Constant(V.mesh, float(alpha)) * ufl.CellDiameter(V.mesh)
+        a = (g * w + length**2 * ufl.dot(ufl.grad(g), ufl.grad(w))) * ufl.dx
+        options = Options(petsc_options or {"pc_type": "cholesky"}, petsc_options_prefix)
+        self._V, self._system = V, System(as_blocks(a, 2), Fields([V]), options)
+        self._fixed = np.zeros(fem.Function(V).x.array.size, bool)
+        if fixed is not None:
+            self._fixed[
+                dofs_in(V, fixed) if isinstance(fixed, Region) else np.asarray(fixed, int)
+            ] = True
+
+    @property
+    def solver(self) -> Any:
+        """The KSP, once it has been used."""
+        return self._system.ksp
+
+    def __call__(self, derivative: la.Vector) -> fem.Function:
+        """Return the gradient that represents one level set's derivative. Collective."""
+        fields, load = self._system.fields, owned(derivative)
+        error = ValueError("The derivative must be a finite vector on the extension's space.")
+        require(fields.mesh.comm, len(load) == fields.size and np.isfinite(load).all(), error)
+        self._system.update(self._fixed[: fields.size])
+        gradient = fem.Function(self._V)
+        fields.write(self._system.solve(load), [gradient])
+        return gradient

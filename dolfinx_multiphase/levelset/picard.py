@@ -1,0 +1,87 @@
+# SPDX-License-Identifier: MIT
+"""Reinitialisation by Picard iteration on the eikonal equation."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+import ufl
+from dolfinx import fem
+from dolfinx_multiphase.forms import dGamma, integrate
+from dolfinx_multiphase.geometry import Region, boundary
+from dolfinx_multiphase.geometry.background import background
+from dolfinx_multiphase.levelset.dofs import check_layout
+from dolfinx_multiphase.levelset.transport import direction_of
+from dolfinx_multiphase.problems import LinearProblem
+
+
+class PicardReinitialisation:
+    r"""Approach a signed distance by solving a stabilised eikonal equation.
+
+    With S a smoothed sign of the first level set, :math:`\Gamma` its zero set and L the size of
+    the mesh, each iteration solves
+
+    .. math::
+
+        (S \nabla\phi^k / |\nabla\phi^k| \cdot \nabla\phi, v) + (c h \nabla\phi, \nabla v)
+        + (\gamma L / h\, \phi, v)_\Gamma = (S, v).
+
+    Args:
+        V: The level sets' space.
+        viscosity: The factor c; by default 0.75 in 2D and 1 in 3D.
+        penalty: The factor :math:`\gamma`, which holds the zero set in place.
+        max_iterations: The most iterations to take.
+        tolerance: Stop once no value changes by more than this fraction of the largest.
+        petsc_options: Options of the KSP. The default is MUMPS.
+        petsc_options_prefix: The prefix under which the command line can override them.
+    """
+
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        viscosity: float | None = None,
+        penalty: float = 20.0,
+        max_iterations: int = 20,
+        tolerance: float = 1e-4,
+        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options_prefix: str | None = None,
+    ) -> None:
+        mesh, self._extent = V.mesh, background(V).extent()
+        if viscosity is None:
+            viscosity = 0.75 if mesh.topology.dim == 2 else 1.0
+        self._V, self._max_iterations, self._tolerance = V, max_iterations, tolerance
+        first, last = self._first, self._last = fem.Function(V), fem.Function(V)
+        u, v, h = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.CellDiameter(mesh)
+        sign = first / ufl.sqrt(
+            first**2 + h**2 * (ufl.dot(ufl.grad(first), ufl.grad(first)) + 1e-16)
+        )
+        dx, dG = ufl.dx(degree=2), dGamma(boundary(Region(first)))
+        a = sign * ufl.dot(direction_of(last), ufl.grad(u)) * v * dx
+        a += fem.Constant(mesh, float(viscosity)) * h * ufl.dot(ufl.grad(u), ufl.grad(v)) * dx
+        a += fem.Constant(mesh, penalty * self._extent) / h * u * v * dG
+        self._area = 1 * dG
+        self._problem = LinearProblem(
+            a, sign * v * dx, petsc_options=petsc_options, petsc_options_prefix=petsc_options_prefix
+        )
+
+    def _largest(self, values: np.ndarray) -> float:
+        return self._V.mesh.comm.allreduce(float(np.max(abs(values), initial=0)), op=MPI.MAX)
+
+    def __call__(self, phi: fem.Function) -> None:
+        """Reinitialise in place; a level set with no zero set is left as it is. Collective."""
+        check_layout(self._V, phi)
+        self._first.x.array[:] = phi.x.array / (self._largest(phi.x.array) or 1) * self._extent
+        if integrate(self._area) == 0:
+            return
+        last = self._last.x.array
+        last[:] = self._first.x.array
+        for _ in range(self._max_iterations):
+            new = self._problem.solve().x.array
+            change = self._largest(new - last)
+            last[:] = new
+            if change <= self._tolerance * self._largest(new):
+                break
+        phi.x.array[:] = last

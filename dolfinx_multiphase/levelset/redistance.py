@@ -1,0 +1,106 @@
+# SPDX-License-Identifier: MIT
+"""Reinitialisation by the exact distance to the zero set."""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx import fem
+from dolfinx_multiphase.geometry import Region, Simplices, boundary, core, simplices
+from dolfinx_multiphase.geometry.background import background
+from dolfinx_multiphase.levelset.dofs import by_dof, check_layout
+
+
+def _lower(distances: np.ndarray, points: np.ndarray, pieces: np.ndarray) -> None:
+    pieces = np.ascontiguousarray(pieces)
+    core.call(core.lib.dm_distances, pieces, *pieces.shape[:2], points, len(points), distances)
+
+
+def _nearby_pieces(
+    comm: MPI.Comm, pieces: np.ndarray, points: np.ndarray, reach: float
+) -> np.ndarray:
+    """Receive the other ranks' pieces that lie within ``reach`` of the box round these points."""
+    box = np.r_[points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf), reach]
+    boxes = np.empty((comm.size, 7))
+    comm.Allgather(box, boxes)
+    low, high = pieces.min(axis=1), pieces.max(axis=1)
+
+    def within(low: np.ndarray, high: np.ndarray, boxes: np.ndarray) -> np.ndarray:
+        gaps = np.maximum(np.maximum(low - boxes[..., 3:6], boxes[..., :3] - high), 0)
+        return np.linalg.norm(gaps, axis=-1) < boxes[..., 6]
+
+    near = within(low.min(axis=0, initial=np.inf), high.max(axis=0, initial=-np.inf), boxes)
+    near[comm.rank] = False
+    parcels = [pieces[within(low, high, box)].ravel() for box in boxes[near]]
+    sent, received = np.zeros((2, comm.size), np.int64)
+    sent[near] = [len(parcel) for parcel in parcels]
+    comm.Alltoall(sent, received)
+    result = np.empty(received.sum())
+    comm.Alltoallv([np.concatenate([np.empty(0), *parcels]), sent], [result, received])
+    return result.reshape(-1, *pieces.shape[1:])
+
+
+class GeometricReinitialisation:
+    """Replace a level set by the signed distance to its zero set, with no linear solve.
+
+    The distance is exact, on any number of ranks. Its linear interpolant would cut corners, so the
+    values on cut cells are then corrected to keep the zero set in place. No vertex changes sides.
+
+    Args:
+        V: The level sets' space.
+        width: If given, distances are capped at this many local cell diameters. That is quicker,
+            and each rank then hears only from its neighbours.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, width: float | None = None) -> None:
+        if width is not None and not width >= 2:
+            raise ValueError(f"The width must be at least 2 cells, not {width}.")
+        self._V, self._mesh = V, background(V)
+        self._sizes = self._mesh.vertex_sizes()
+        self._cap = (np.inf if width is None else width) * self._sizes
+        self._phi = fem.Function(V)
+        self._surface = boundary(Region(self._phi))
+
+    def __call__(self, phi: fem.Function) -> None:
+        """Reinitialise in place; a level set with no zero set is left as it is. Collective."""
+        check_layout(self._V, phi)
+        mesh = self._mesh
+        self._phi.x.array[:] = phi.x.array
+        pieces = simplices(self._surface)
+        if not mesh.comm.allreduce(len(pieces.cells)):
+            return
+        signs = np.sign(self._surface._snapshots[0].values)
+        distances = mesh.share(np.maximum(self._distances(pieces.points), 1e-14 * self._sizes))
+        phi.x.array[:] = by_dof(self._V, self._corrected(signs * distances, pieces))
+
+    def _distances(self, pieces: np.ndarray) -> np.ndarray:
+        mesh, distances = self._mesh, self._cap.copy()
+        points = mesh.coordinates()[: mesh.num_owned_vertices]
+        _lower(distances, points, pieces)
+        if mesh.comm.size > 1:
+            # One point of the zero set from each rank bounds how far anyone has to look.
+            _lower(distances, points, np.concatenate(mesh.comm.allgather(pieces[:1, :1])))
+            reach = distances[: len(points)].max(initial=0)
+            _lower(distances, points, _nearby_pieces(mesh.comm, pieces, points, reach))
+        return distances
+
+    def _corrected(self, values: np.ndarray, pieces: Simplices) -> np.ndarray:
+        """Subtract from each value the mean, nearby on the old zero set, of the interpolant."""
+        mesh, hats = self._mesh, pieces.barycentric
+        vertices, corners = mesh.cells[pieces.cells], hats.shape[1]
+        edges = pieces.points[:, 1:] - pieces.points[:, :1]
+        spans = edges[:, 0] if corners == 2 else np.cross(edges[:, 0], edges[:, 1])
+        mass = hats.transpose(0, 2, 1) @ ((1 + np.eye(corners)) @ hats)
+        mass *= np.linalg.norm(spans, axis=1)[:, None, None]
+
+        def moments(f: np.ndarray) -> np.ndarray:
+            local = np.einsum("sij,sj->si", mass, f[vertices])
+            sums = np.bincount(vertices.ravel(), local.ravel(), len(f)).astype(float)
+            return mesh.share(sums, add=True)
+
+        # The floor keeps a vertex whose share of the zero set is rounding error from moving.
+        weights = moments(np.ones_like(values)) + 1e-6 * self._sizes ** (corners - 1)
+        low, high = np.minimum(0.5 * values, 1.5 * values), np.maximum(0.5 * values, 1.5 * values)
+        for _ in range(5):
+            values = np.clip(values - moments(values) / weights, low, high)
+        return values

@@ -1,0 +1,121 @@
+# SPDX-License-Identifier: MIT
+"""Moving the zero set of a level set along its normal."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+import ufl
+from dolfinx import fem
+from dolfinx.fem import petsc
+from dolfinx_multiphase.geometry.background import background
+from dolfinx_multiphase.levelset.dofs import by_dof, check_layout
+from dolfinx_multiphase.parallel import owned
+from dolfinx_multiphase.problems import solver
+
+
+def shift(phi: fem.Function, speed: fem.Function, time: float) -> None:
+    """Move the boundary of a signed distance outwards, by subtracting ``speed * time``.
+
+    This solves the transport equation to first order in the distance moved, with no linear solve.
+    """
+    check_layout(phi.function_space, phi, speed)
+    phi.x.array[:] -= time * speed.x.array
+
+
+def direction_of(phi: fem.Function) -> ufl.classes.Expr:
+    """Return the unit gradient, or zero where it is flat, for slopes of about 1."""
+    return ufl.grad(phi) / ufl.sqrt(ufl.dot(ufl.grad(phi), ufl.grad(phi)) + 1e-16)
+
+
+class Transport:
+    r"""Solve :math:`\partial_t \phi + \beta \cdot \nabla \phi = 0` by Crank-Nicolson.
+
+    The velocity :math:`\beta`, the speed times :math:`\nabla \phi / |\nabla \phi|`, is frozen
+    during a call. The term :math:`\gamma h^2 |\beta \cdot n| [\partial_n \phi] [\partial_n v]` on
+    interior facets damps oscillations.
+
+    Args:
+        V: The level sets' space.
+        penalty: The factor :math:`\gamma`.
+        cfl: How far the boundary moves in one time step at most, in local cell diameters.
+        petsc_options: Options of the KSP. The default is GMRES with block Jacobi.
+        petsc_options_prefix: The prefix under which the command line can override them.
+    """
+
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        penalty: float = 0.1,
+        cfl: float = 0.2,
+        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options_prefix: str | None = None,
+    ) -> None:
+        if not cfl > 0:
+            raise ValueError(f"cfl must be positive, not {cfl}.")
+        mesh = background(V)
+        mesh.require_ghosts()
+        self._V, self._cfl, self._sizes = V, cfl, by_dof(V, mesh.vertex_sizes())
+        self._phi, self._speed = fem.Function(V), fem.Function(V)
+        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        n, h = ufl.FacetNormal(V.mesh), ufl.avg(ufl.CellDiameter(V.mesh))
+        beta = self._speed * direction_of(self._phi)
+        jumps = ufl.jump(ufl.grad(u), n) * ufl.jump(ufl.grad(v), n)
+        damping = fem.Constant(V.mesh, float(penalty)) * h**2 * ufl.avg(abs(ufl.dot(beta, n)))
+        self._advection = fem.form(
+            ufl.dot(beta, ufl.grad(u)) * v * ufl.dx(degree=2) + damping * jumps * ufl.dS(degree=1)
+        )
+        # Both matrices get the wider sparsity of the facet terms, so that they add quickly.
+        self._K = petsc.assemble_matrix(self._advection)
+        self._K.assemble()
+        self._M = self._K.duplicate()
+        petsc.assemble_matrix(self._M, fem.form(u * v * ufl.dx))
+        self._M.assemble()
+        defaults = {"ksp_type": "gmres", "pc_type": "bjacobi", "ksp_rtol": 1e-11}
+        self._options = solver.Options(petsc_options or defaults, petsc_options_prefix)
+
+    def __del__(self) -> None:
+        for name in ("_K", "_M"):
+            if hasattr(self, name):
+                getattr(self, name).destroy()
+
+    def __call__(self, phi: fem.Function, speed: fem.Function, time: float) -> None:
+        """Move the boundary of ``phi`` outwards at ``speed`` for ``time``, in place. Collective."""
+        check_layout(self._V, phi, speed)
+        if not math.isfinite(time):
+            raise ValueError(f"The time must be finite, not {time}.")
+        comm = self._V.mesh.comm
+        reach, slope = (
+            comm.allreduce(float(np.max(abs(values) / self._sizes, initial=0)), op=MPI.MAX)
+            for values in (time * speed.x.array, phi.x.array)
+        )
+        if reach == 0 or slope == 0:
+            return
+        steps = math.ceil(reach / self._cfl * (1 - 1e-9))
+        self._phi.x.array[:] = phi.x.array / slope
+        self._speed.x.array[:] = speed.x.array * (time / steps)
+        self._K.zeroEntries()
+        petsc.assemble_matrix(self._K, self._advection)
+        self._K.assemble()
+        A, (x, b) = self._M.copy(), self._K.createVecs()
+        ksp = PETSc.KSP().create(comm)
+        try:
+            A.axpy(0.5, self._K, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            x.array[:] = owned(phi.x)
+            with self._options.applied():
+                ksp.setOptionsPrefix(self._options.prefix)
+                ksp.setOperators(A)
+                ksp.setFromOptions()
+                for _ in range(steps):
+                    self._K.mult(x, b)
+                    x.array[:] -= solver.solve(ksp, b.array_r)
+            owned(phi.x)[:] = x.array_r
+        finally:
+            for item in (ksp, A, x, b):
+                item.destroy()
+        phi.x.scatter_forward()

@@ -1,0 +1,5 @@
+from dolfinx_multiphase.optimise.optimiser import Optimiser
+
+
+class AugmentedLagrangian(Optimiser):
+    pass

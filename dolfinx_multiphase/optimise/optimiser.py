@@ -1,0 +1,266 @@
+# SPDX-License-Identifier: MIT
+"""The loop that the optimisers share: line search, stopping and saved state."""
+
+import dataclasses
+import logging
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_multiphase.geometry import Region
+from dolfinx_multiphase.levelset import GeometricReinitialisation, HilbertianExtension, shift
+from dolfinx_multiphase.optimise.design import (
+    Design,
+    Evolution,
+    Extension,
+    Gradients,
+    Reinitialisation,
+)
+from dolfinx_multiphase.optimise.history import Step, show
+from dolfinx_multiphase.problems.functional import Functional, Inequality, magnitude
+from dolfinx_multiphase.problems.solver import SolveError
+
+logger = logging.getLogger(__name__)
+
+#: A move, and a test of the objective's and constraints' values after it.
+Proposal = tuple[np.ndarray, Callable[[np.ndarray], bool]]
+
+_WINDOW = 10
+_SHORTEST = 0.01
+
+
+@dataclasses.dataclass(frozen=True)
+class Model:
+    """What is known at the current design. Each array has the objective first.
+
+    Attributes:
+        values: The functionals' values.
+        scales: The size of their terms.
+        tolerances: How near zero counts as zero.
+        movable: Whether the gradient is more than rounding error.
+        unequal: Whether it is an inequality constraint.
+    """
+
+    values: np.ndarray
+    scales: np.ndarray
+    tolerances: np.ndarray
+    movable: np.ndarray
+    unequal: np.ndarray
+    gradients: Gradients
+
+    def violations(self, values: np.ndarray) -> np.ndarray:
+        """Return by how much these values break each constraint; zero for the objective."""
+        broken = np.where(self.unequal, np.maximum(values, 0), values)
+        return np.r_[0, broken[1:]]
+
+
+class Optimiser:
+    """Minimise a functional by moving its level sets. Iterate over it to run it.
+
+    Iterating yields a :class:`Step` for the starting design and then for each accepted one. All
+    settings are relative, so the defaults suit any units and mesh size.
+
+    Args:
+        objective: The functional to minimise. Its level sets are the ones that move.
+        constraints: Functionals that must be zero, and inequalities such as ``volume <= 0.3``.
+        max_iterations: The last iteration, counted from the very first start.
+        tolerance: Stop when the objective has stayed within this fraction for ten iterations,
+            and each constraint holds to this fraction of its size.
+        max_step: The longest step, in local cell diameters.
+        max_trials: How many designs a line search may try.
+        fixed: A region in which the level sets keep their zero sets.
+        extension: Turns a derivative into a function. The default is a
+            :class:`HilbertianExtension`.
+        evolve: Called as ``evolve(phi, speed, time)``, such as a :class:`Transport`. The default is
+            :func:`shift`.
+        reinitialise: Called as ``reinitialise(phi)`` at the start and after each move. The default
+            is a :class:`GeometricReinitialisation`.
+        report: Further functionals to record, by name.
+        progress: Whether rank 0 prints a line for each step.
+
+    Attributes:
+        history: The steps so far.
+        status: ``"running"``, or why it stopped: ``"converged"``, ``"max_iterations"``,
+            ``"line_search_failed"`` or ``"constraints_unmet"``.
+        message: The same, in a sentence.
+    """
+
+    def __init__(
+        self,
+        objective: Functional,
+        constraints: Sequence[Functional | Inequality] = (),
+        *,
+        max_iterations: int = 1000,
+        tolerance: float = 1e-3,
+        max_step: float = 1.0,
+        max_trials: int = 10,
+        fixed: Region | None = None,
+        extension: Extension | None = None,
+        evolve: Evolution | None = None,
+        reinitialise: Reinitialisation | None = None,
+        report: Mapping[str, Functional] | None = None,
+        progress: bool = True,
+    ) -> None:
+        self._unequal = np.array([False, *(isinstance(c, Inequality) for c in constraints)])
+        self._functionals = [
+            objective,
+            *(c.functional if isinstance(c, Inequality) else c for c in constraints),
+        ]
+        self._report = dict(report or {})
+        if not all(isinstance(f, Functional) for f in (*self._functionals, *self._report.values())):
+            raise TypeError(
+                "The objective, constraints and reports must be dm.ReducedFunctionals or "
+                "arithmetic on them. Write an equality as `volume - 0.3`, not with `==`."
+            )
+        if not (max_step > 0 and tolerance >= 0 and max_trials >= 1 and max_iterations >= 0):
+            raise ValueError(
+                "max_step and max_trials must be positive; tolerance and max_iterations, not negative."
+            )
+        self.max_iterations, self.tolerance = max_iterations, tolerance
+        self.max_step, self.max_trials, self.progress = max_step, max_trials, progress
+        self.objective, self.level_sets = objective, objective.level_sets
+        V = self.level_sets[0].function_space
+        self._design = Design(
+            self.level_sets,
+            fixed,
+            extension or HilbertianExtension(V, fixed=fixed),
+            evolve or shift,
+            reinitialise or GeometricReinitialisation(V, width=3 + 2 * max_step),
+        )
+        for functional in self._functionals:
+            self._design.check(functional)
+        self.history: list[Step] = []
+        self.status, self.message = "running", "Not started."
+        self._step = max_step
+        self._memory: dict[str, Any] = {}
+
+    @property
+    def converged(self) -> bool:
+        """Whether the objective has settled with every constraint met."""
+        return self.status == "converged"
+
+    def state(self) -> dict[str, Any]:
+        """Return what, besides the level sets, is needed to resume, as plain JSON data."""
+        return {
+            "optimiser": type(self).__name__,
+            "step": self._step,
+            "memory": self._memory,
+            "history": [dataclasses.asdict(step) for step in self.history],
+        }
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        """Continue from a :meth:`state`. The level sets must be restored too."""
+        if state.get("optimiser") != type(self).__name__:
+            raise ValueError(
+                f"The state was saved by {state.get('optimiser')}, not {type(self).__name__}."
+            )
+        history = [Step(**step) for step in state["history"]]
+        if history and len(history[-1].constraints) != len(self._functionals) - 1:
+            raise ValueError("The state was saved with another number of constraints.")
+        self.history, self._memory = history, dict(state["memory"])
+        self._step = min(state["step"], self.max_step)
+
+    def run(self) -> Step:
+        """Iterate to the end, and return the last step."""
+        for _ in self:
+            pass
+        return self.history[-1]
+
+    def __iter__(self) -> Iterator[Step]:
+        self.status, self.message = "running", "Running."
+        self._header = True
+        if not self.history:
+            started = time.perf_counter()
+            self._design.start()
+            yield self._record(self._values(), 0.0, 0, started)
+        while self.status == "running":
+            started = time.perf_counter()
+            model = self._model()
+            if not self._stop_if_done(model) and (step := self._search(model, started)):
+                yield step
+
+    def _propose(self, model: Model, step: float) -> Proposal:
+        """Return a move of about this length, and the test that accepts it."""
+        raise NotImplementedError
+
+    def _accepted(self, model: Model, values: np.ndarray) -> None:
+        """Update any memory after a step."""
+
+    def _values(self) -> np.ndarray:
+        return np.array([functional.value() for functional in self._functionals])
+
+    def _model(self) -> Model:
+        values, gradients = self._values(), self._design.gradients(self._functionals)
+        scales = np.array([magnitude(functional) for functional in self._functionals])
+        tolerances = max(self.tolerance, 1e-12) * np.maximum(scales, gradients.reach)
+        movable = (gradients.reach > 1e-11 * scales) & (np.diag(gradients.gram) > 0)
+        return Model(values, scales, tolerances, movable, self._unequal, gradients)
+
+    def _search(self, model: Model, started: float) -> Step | None:
+        """Try ever shorter steps. Whatever else happens, the last accepted design is left."""
+        start, accepted, failure = self._design.save(), False, ""
+        try:
+            for trial in range(1, self.max_trials + 1):
+                step = self._step
+                move, accepts = self._propose(model, step)
+                try:
+                    self._design.move(start, model.gradients, move)
+                    values = self._values()
+                    accepted = bool(accepts(values))
+                except (SolveError, FloatingPointError) as error:
+                    failure = f" A trial failed: {error}"
+                if accepted:
+                    self._step = min(1.2 * step if trial == 1 else step, self.max_step)
+                    self._accepted(model, values)
+                    return self._record(values, step, trial, started)
+                self._step = step / 2
+        finally:
+            if not accepted:
+                self._design.restore(start)
+        self._values()
+        self.stop(
+            "line_search_failed",
+            f"The line search found no better design in {self.max_trials} trials, so the last "
+            f"accepted one is restored. Check the gradient with dm.taylor_test.{failure}",
+        )
+        return None
+
+    def _stop_if_done(self, model: Model) -> bool:
+        recent = np.array([[s.objective, *s.constraints] for s in self.history[-_WINDOW - 1 :]])
+        settled = (np.ptp(recent, axis=0) <= model.tolerances) & (len(recent) > _WINDOW)
+        unmet = np.flatnonzero(abs(model.violations(model.values)) > model.tolerances)
+        which = ", ".join(f"constraint {i} is {model.values[i]:.3g}" for i in unmet)
+        iteration = self.history[-1].iteration
+        if settled[0] and not len(unmet):
+            self.stop("converged", f"Converged after {iteration} iterations.")
+        elif settled.all():
+            message = f"The design has settled with constraints unmet: {which}. They may conflict."
+            self.stop("constraints_unmet", message)
+        elif iteration >= self.max_iterations:
+            message = f"Stopped at the limit of {self.max_iterations} iterations"
+            self.stop("max_iterations", message + (f"; unmet: {which}." if which else "."))
+        return self.status != "running"
+
+    def stop(self, status: str, message: str) -> None:
+        """End the iteration after the current step, for this reason. Call it on every rank."""
+        self.status, self.message = status, message
+        if self._design.comm.rank == 0:
+            if status in ("line_search_failed", "constraints_unmet"):
+                logger.warning(message)
+            elif self.progress:
+                print(message, flush=True)
+
+    def _record(self, values: np.ndarray, length: float, trials: int, started: float) -> Step:
+        reported = {name: functional.value() for name, functional in self._report.items()}
+        seconds = self._design.comm.allreduce(time.perf_counter() - started, op=MPI.MAX)
+        objective, *constraints = values.tolist()
+        step = Step(len(self.history), objective, constraints, reported, length, trials, seconds)
+        self.history.append(step)
+        if self.progress and self._design.comm.rank == 0:
+            show(step, self._header)
+        self._header = False
+        return step

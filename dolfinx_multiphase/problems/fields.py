@@ -1,0 +1,113 @@
+# SPDX-License-Identifier: MIT
+"""Several fields as one vector: each rank's owned dofs, field after field."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+import ufl
+from dolfinx import fem
+from dolfinx_multiphase.backend import applies_to
+from dolfinx_multiphase.forms.compiled import flattened
+from dolfinx_multiphase.forms.degrees import with_degrees
+from dolfinx_multiphase.parallel import accumulate, owned
+
+
+def as_blocks(form: Any, rank: int, count: int | None = None) -> np.ndarray:
+    """Split a form by field, into an array of UFL forms with fixed degrees, or None where zero."""
+    name = "linear" if rank == 1 else "bilinear"
+    if isinstance(form, ufl.Form) and not form.empty():
+        form = with_degrees(form)
+        mixed = any(v.part() is not None for v in form.arguments())
+        if len({v.number() for v in form.arguments()}) != rank:
+            raise ValueError(
+                f"Expected a {name} form, but it has the wrong test and trial functions."
+            )
+        form = ufl.extract_blocks(form) if mixed else [[form]] if rank == 2 else [form]
+    elif isinstance(form, ufl.BaseForm) or (isinstance(form, int) and form == 0):
+        form = []
+    elif not isinstance(form, list | tuple):
+        raise TypeError(f"Expected a {name} UFL form, or its blocks, not {type(form).__name__}.")
+    if count is not None and len(form) > count:
+        raise ValueError(f"The {name} form has {len(form)} fields, but u has {count}.")
+    blocks = np.full((count or len(form),) * rank, None)
+    for i, row in enumerate(form):
+        for j, a in enumerate(row if rank == 2 else [row]):
+            if isinstance(a, ufl.Form) and not a.empty():
+                if len(a.arguments()) != rank:
+                    raise ValueError(f"Expected each block to be a {name} form.")
+                blocks[(i, j)[:rank]] = with_degrees(a)
+            elif a is not None and not isinstance(a, ufl.BaseForm):
+                raise TypeError(f"Expected a {name} UFL form, not {type(a).__name__}.")
+    return blocks
+
+
+def check_spaces(blocks: np.ndarray, spaces: Sequence[fem.FunctionSpace]) -> None:
+    """Refuse blocks whose test and trial functions are not in their fields' spaces."""
+    for index, a in np.ndenumerate(blocks):
+        for i, argument in zip(index, () if a is None else a.arguments()):
+            if argument.ufl_function_space() != spaces[i]:
+                raise ValueError(
+                    f"Field {i} of u is not in the space of the form's test or trial function {i}."
+                )
+
+
+def paired(blocks: np.ndarray, *functions: Sequence[fem.Function]) -> ufl.Form:
+    """Sum the blocks with their test, and then their trial, functions replaced by these."""
+    terms = [
+        ufl.replace(a, {v: f[i] for v, f, i in zip(a.arguments(), functions, index)})
+        for index, a in np.ndenumerate(blocks)
+        if a is not None
+    ]
+    return ufl.Form([integral for a in flattened(terms) for integral in a.integrals()])
+
+
+class Fields:
+    """The layout of the joined vector."""
+
+    def __init__(self, spaces: Sequence[fem.FunctionSpace]) -> None:
+        self.spaces, self.mesh = list(spaces), spaces[0].mesh
+        self._work = [fem.create_vector(V) for V in spaces]
+        self.offsets = np.cumsum([0] + [len(owned(vector)) for vector in self._work])
+        self.size = int(self.offsets[-1])
+
+    def split(self, vector: np.ndarray) -> list[np.ndarray]:
+        """Return a view of each field's part."""
+        return np.split(vector, self.offsets[1:-1])
+
+    def read(self, functions: Sequence[fem.Function]) -> np.ndarray:
+        """Join the functions' values."""
+        return np.concatenate([owned(f.x) for f in functions])
+
+    def write(self, vector: np.ndarray, functions: Sequence[fem.Function]) -> None:
+        """Set the functions, ghosts included."""
+        for f, part in zip(functions, self.split(vector)):
+            owned(f.x)[:] = part
+            f.x.scatter_forward()
+
+    def assemble(self, forms: Sequence[fem.Form | None]) -> np.ndarray:
+        """Assemble one linear form, or nothing, for each field."""
+        for L, vector in zip(forms, self._work):
+            vector.array[:] = 0
+            if L is not None:
+                fem.assemble_vector(vector.array, L)
+                accumulate(vector)
+        return np.concatenate([owned(vector) for vector in self._work])
+
+    def dirichlet(self, bcs: Sequence[fem.DirichletBC]) -> tuple[np.ndarray, np.ndarray]:
+        """Return which dofs are fixed, and a vector that holds their values and is zero elsewhere."""
+        groups = [[bc for bc in bcs if applies_to(bc, V)] for V in self.spaces]
+        if {id(bc) for group in groups for bc in group} != set(map(id, bcs)):
+            raise ValueError(
+                "A Dirichlet condition is on none of the problem's spaces. Build it with the "
+                "space of the field that it fixes, or a subspace of that."
+            )
+        fixed = np.zeros(self.size, bool)
+        for group, vector, marks in zip(groups, self._work, self.split(fixed)):
+            vector.array[:] = 0
+            for bc in group:
+                bc.set(vector.array)
+                dofs = bc.dof_indices()[0]
+                marks[dofs[dofs < len(marks)]] = True
+        return fixed, np.concatenate([owned(vector) for vector in self._work])

@@ -1,0 +1,232 @@
+# SPDX-License-Identifier: MIT
+"""Functionals of the level sets alone, their arithmetic, and their reverse-mode gradients."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import ufl
+from dolfinx import fem, la
+from dolfinx_multiphase.forms.compiled import functional_source, integrate
+from dolfinx_multiphase.forms.degrees import with_degrees
+from dolfinx_multiphase.forms.gradient import check_method, shape_gradient
+from dolfinx_multiphase.geometry.snapshot import check_level_sets
+from dolfinx_multiphase.problems.problem import Problem
+from dolfinx_multiphase.problems.watch import functions_in
+
+#: An operation's value, and its partial derivatives by its two operands, each computed on demand.
+Rule = tuple[Callable[[float, float], float], ...]
+_RULES: dict[str, Rule] = {
+    "+": (lambda a, b: a + b, lambda a, b: 1, lambda a, b: 1),
+    "-": (lambda a, b: a - b, lambda a, b: 1, lambda a, b: -1),
+    "*": (lambda a, b: a * b, lambda a, b: b, lambda a, b: a),
+    "/": (lambda a, b: a / b, lambda a, b: 1 / b, lambda a, b: -a / b / b),
+    "**": (
+        math.pow,
+        lambda a, b: b * math.pow(a, b - 1),
+        lambda a, b: math.pow(a, b) * math.log(a),
+    ),
+}
+
+
+def _operator(symbol: str, reflected: bool = False) -> Callable[[Any, Any], Any]:
+    def apply(self: "Functional", other: Any) -> Any:
+        if not isinstance(other, Functional | Real):
+            return NotImplemented
+        return _Combination(symbol, *((other, self) if reflected else (self, other)))
+
+    return apply
+
+
+class Functional:
+    """A number that depends on level sets: a :class:`ReducedFunctional`, or arithmetic on some.
+
+    Functionals combine with numbers and each other by ``+``, ``-``, ``*``, ``/`` and ``**``.
+    Comparing by ``<=`` or ``>=`` gives an inequality constraint.
+
+    Attributes:
+        level_sets: The level sets that :meth:`gradient` differentiates by.
+    """
+
+    level_sets: list[fem.Function]
+
+    def value(self) -> float:
+        """Return the value, the same on all ranks, solving only the problems that are stale."""
+        raise NotImplementedError
+
+    def _weights(self) -> list[tuple["ReducedFunctional", float]]:
+        """Return the derivative by each integral that the functional is made of."""
+        raise NotImplementedError
+
+    def _integrals(self) -> list["ReducedFunctional"]:
+        raise NotImplementedError
+
+    def gradient(self) -> list[la.Vector]:
+        """Return the derivative by each level set's dofs, with one adjoint solve per problem."""
+        terms = self._weights()
+        problems = in_solving_order([p for integral, _ in terms for p in integral._problems])
+        for problem in problems:
+            problem._solve_if_stale()
+        total = [fem.create_vector(phi.function_space) for phi in self.level_sets]
+
+        def add(J: ufl.Form, weight: float, method: str) -> None:
+            for vector, term in zip(total, shape_gradient(J, self.level_sets, method)):
+                vector.array[:] += weight * term.array
+
+        for integral, weight in terms:
+            add(integral._form, weight, integral.method)
+        for i, problem in reversed(list(enumerate(problems))):
+            users = [(J, weight) for J, weight in terms if problem in J._problems]
+            loads = [weight * problem._derivative_of(J._form) for J, weight in users]
+            loads += [problem._derivative_of(later._lagrangian) for later in problems[i + 1 :]]
+            problem._solve_adjoint(sum(loads[1:], loads[0]))
+            add(problem._lagrangian, 1.0, users[0][0].method)
+        return total
+
+    __add__, __radd__ = _operator("+"), _operator("+", True)
+    __sub__, __rsub__ = _operator("-"), _operator("-", True)
+    __mul__, __rmul__ = _operator("*"), _operator("*", True)
+    __truediv__, __rtruediv__ = _operator("/"), _operator("/", True)
+    __pow__, __rpow__ = _operator("**"), _operator("**", True)
+    # NumPy's scalars then leave the arithmetic to the methods above.
+    __array_ufunc__ = None
+
+    def __neg__(self) -> "Functional":
+        return -1 * self
+
+    def __le__(self, bound: "Functional | float") -> "Inequality":
+        return Inequality(self - bound)
+
+    def __ge__(self, bound: "Functional | float") -> "Inequality":
+        return Inequality(bound - self)
+
+
+@dataclass(frozen=True)
+class Inequality:
+    """The constraint that a functional is at most zero, as made by ``<=`` and ``>=``."""
+
+    functional: Functional
+
+    def __bool__(self) -> bool:
+        raise TypeError(
+            "An inequality is a constraint, not a truth value. Write a lower and an upper bound "
+            "as two constraints, or compare functional.value()."
+        )
+
+
+class ReducedFunctional(Functional):
+    """An integral as a function of the level sets, with its states solved for.
+
+    Args:
+        J: A UFL functional, or the result of :func:`form` for one.
+        level_sets: The level sets to differentiate by. Any others stay fixed.
+        problems: The problems whose solutions enter ``J``, directly or through later problems.
+            Those that do not are never solved. Any other function is held fixed.
+        method: As for :func:`shape_gradient`.
+    """
+
+    def __init__(
+        self,
+        J: ufl.Form | fem.Form,
+        level_sets: Sequence[fem.Function],
+        problems: Sequence[Problem] = (),
+        method: str = "dual",
+    ) -> None:
+        self._form = with_degrees(functional_source(J))
+        self.level_sets, self.method = check_level_sets(level_sets), check_method(method)
+        listed = list(problems) if isinstance(problems, Sequence) else [problems]
+        if not all(isinstance(problem, Problem) for problem in listed):
+            raise TypeError("Each problem must be a dm.LinearProblem or a dm.NonlinearProblem.")
+        self._inputs = functions_in(self._form)
+        self._problems: list[Problem] = []
+        for problem in reversed(in_solving_order(listed)):
+            if any(self._reads(u) for u in problem._functions):
+                self._problems.insert(0, problem)
+        varying = self.level_sets + [u for p in self._problems for u in p._functions]
+        if any(problem._prescribes(f) for problem in self._problems for f in varying):
+            raise ValueError(
+                "A Dirichlet condition takes its values from a level set or another problem's "
+                "solution, and that is not differentiated. Impose it weakly, by Nitsche's method."
+            )
+
+    def _reads(self, f: fem.Function) -> bool:
+        return any(f is g for g in self._inputs) or any(p._reads(f) for p in self._problems)
+
+    def value(self) -> float:
+        """Return the value, the same on all ranks, solving only the problems that are stale."""
+        for problem in self._problems:
+            problem._solve_if_stale()
+        return integrate(self._form)
+
+    def _weights(self) -> list[tuple["ReducedFunctional", float]]:
+        return [(self, 1.0)]
+
+    def _integrals(self) -> list["ReducedFunctional"]:
+        return [self]
+
+
+class _Combination(Functional):
+    def __init__(self, symbol: str, *operands: Any) -> None:
+        self._symbol, self._operands = symbol, operands
+        level_sets = [phi for integral in self._integrals() for phi in integral.level_sets]
+        self.level_sets = check_level_sets(list({id(phi): phi for phi in level_sets}.values()))
+        in_solving_order([p for integral in self._integrals() for p in integral._problems])
+
+    def _integrals(self) -> list[ReducedFunctional]:
+        return [J for a in self._operands if isinstance(a, Functional) for J in a._integrals()]
+
+    def _values(self) -> list[float]:
+        return [a.value() if isinstance(a, Functional) else float(a) for a in self._operands]
+
+    def _apply(self, which: int, a: float, b: float) -> float:
+        try:
+            result = float(_RULES[self._symbol][which](a, b))
+        except (ArithmeticError, ValueError):
+            result = math.nan
+        if not math.isfinite(result):
+            what = "derivative" if which else "value"
+            raise FloatingPointError(f"The functional {a} {self._symbol} {b} has no finite {what}.")
+        return result
+
+    def value(self) -> float:
+        return self._apply(0, *self._values())
+
+    def _weights(self) -> list[tuple[ReducedFunctional, float]]:
+        values = self._values()
+        weights: dict[ReducedFunctional, float] = {}
+        for which, operand in enumerate(self._operands, 1):
+            if isinstance(operand, Functional):
+                slope = self._apply(which, *values)
+                for integral, weight in operand._weights():
+                    weights[integral] = weights.get(integral, 0) + slope * weight
+        return list(weights.items())
+
+
+def in_solving_order(problems: Sequence[Problem]) -> list[Problem]:
+    """Order distinct problems as given, except that each comes after those whose solution it uses."""
+    pending, ordered = list(dict.fromkeys(problems)), []
+    solutions = [id(u) for problem in pending for u in problem._functions]
+    if len(set(solutions)) < len(solutions):
+        raise ValueError("Two problems write to the same function. Give each load case its own u.")
+    while pending:
+        unsolved = [u for problem in pending for u in problem._functions]
+        ready = next((p for p in pending if not any(map(p._reads, unsolved))), None)
+        if ready is None:
+            raise ValueError(
+                "The problems use each other's solutions in a circle. Solve them as one problem."
+            )
+        pending.remove(ready)
+        ordered.append(ready)
+    return ordered
+
+
+def magnitude(functional: Functional) -> float:
+    """Return the size of the terms that a functional is made of, against which it is near zero."""
+    return sum(abs(weight * integral.value()) for integral, weight in functional._weights())
+
+
+def depends_on(functional: Functional, phi: fem.Function) -> bool:
+    """Whether a level set enters a functional or its problems."""
+    return any(integral._reads(phi) for integral in functional._integrals())

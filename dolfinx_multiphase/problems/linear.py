@@ -1,0 +1,92 @@
+# SPDX-License-Identifier: MIT
+"""Linear problems with one field per phase."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+import ufl
+from dolfinx import fem
+from dolfinx_multiphase.forms.compiled import form, require_finite
+from dolfinx_multiphase.problems.fields import Fields, as_blocks, check_spaces, paired
+from dolfinx_multiphase.problems.problem import Problem, as_functions
+from dolfinx_multiphase.problems.solver import Options
+from dolfinx_multiphase.problems.system import System
+
+
+class LinearProblem(Problem):
+    """The problem a(u, v) = L(v), solved on the dofs that ``a`` reaches.
+
+    The other dofs are set to zero, or to their Dirichlet values. The factorisation is kept for as
+    long as the matrix stays the same, and adjoints reuse it.
+
+    Args:
+        a: The bilinear form: of one space, of a ``ufl.MixedFunctionSpace``, or its blocks.
+        L: The linear form, likewise.
+        u: The function for the solution, or a list with one for each field. Made if not given.
+        bcs: Dirichlet conditions. Each applies to every field in its space, so fields with
+            different conditions need separate spaces (``V.clone()``).
+        petsc_options: Options of the KSP. The default is an LU factorisation by MUMPS.
+        petsc_options_prefix: The prefix under which the command line can override them.
+        form_compiler_options: As for :func:`dolfinx.fem.form`.
+        jit_options: Likewise.
+    """
+
+    def __init__(
+        self,
+        a: ufl.Form | Sequence[Sequence[ufl.Form | None]],
+        L: ufl.Form | Sequence[ufl.Form | None],
+        *,
+        u: fem.Function | Sequence[fem.Function] | None = None,
+        bcs: Sequence[fem.DirichletBC] | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options_prefix: str | None = None,
+        form_compiler_options: dict | None = None,
+        jit_options: dict | None = None,
+    ) -> None:
+        blocks = as_blocks(a, 2, None if u is None else len(as_functions(u)))
+        if u is None:
+            rows = [[b for b in row if b is not None] for row in blocks]
+            if not rows or not all(rows):
+                raise ValueError("The bilinear form has no term for some field.")
+            u = [fem.Function(row[0].arguments()[0].ufl_function_space()) for row in rows]
+            u = u[0] if isinstance(a, ufl.Form) and len(u) == 1 else u
+        fields = Fields([f.function_space for f in as_functions(u)])
+        check_spaces(blocks, fields.spaces)
+        self._compiler = {
+            "form_compiler_options": form_compiler_options,
+            "jit_options": jit_options,
+        }
+        options = Options(petsc_options, petsc_options_prefix)
+        self._set_up(System(blocks, fields, options, self._compiler), L, u, bcs)
+
+    def _set_up(self, system: System, L: Any, u: Any, bcs: Any) -> None:
+        self._loads = as_blocks(L, 1, len(system.blocks))
+        super().__init__(u, bcs, system, [system.blocks, self._loads])
+        if [f.function_space for f in self._functions] != system.fields.spaces:
+            raise ValueError("u must have one function in each of the problem's spaces.")
+        if any(f is g for f in self._functions for g in self._watch.functions):
+            raise ValueError("The solution u is a coefficient of the forms. Use NonlinearProblem.")
+        check_spaces(self._loads, system.fields.spaces)
+        self._L = form(self._loads.tolist(), **self._compiler)
+
+    def with_load(
+        self, L: ufl.Form | Sequence[ufl.Form | None], u: fem.Function | Sequence[fem.Function]
+    ) -> "LinearProblem":
+        """Return another load case, with its own solution, that shares this factorisation."""
+        case = LinearProblem.__new__(LinearProblem)
+        case._compiler = self._compiler
+        case._set_up(self._system, L, u, self.bcs)
+        return case
+
+    def _solve(self, fixed: np.ndarray, values: np.ndarray) -> np.ndarray:
+        self._system.update(fixed)
+        load = self._fields.assemble(self._L)
+        require_finite(self._fields.mesh.comm, load, "The right-hand side")
+        self._system.check_supported(load)
+        return values + self._system.solve(load - self._system.multiply(values))
+
+    def _residual(self, multipliers: list[fem.Function]) -> ufl.Form:
+        stiffness = paired(self._system.blocks, multipliers, self._functions)
+        return stiffness - paired(self._loads, multipliers)
