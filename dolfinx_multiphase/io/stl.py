@@ -1,0 +1,129 @@
+# SPDX-License-Identifier: MIT
+"""The closed surface of a 3D region, welded and written as binary STL."""
+
+import os
+import struct
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from dolfinx_multiphase.geometry import Region
+from dolfinx_multiphase.io.files import write_shared
+from dolfinx_multiphase.io.pieces import closed_surface, unit_normals
+from dolfinx_multiphase.io.rendezvous import Route, label_rows
+
+_RECORD = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute", "<u2")])
+
+
+def write_stl(path: str | os.PathLike, region: Region) -> None:
+    """Write a region's watertight, outward surface, replacing the file atomically. Collective.
+
+    The surface is the cut boundary and the part of the mesh's own boundary within the region.
+    Each rank writes a share of it.
+
+    Raises:
+        ValueError: If the region is not 3D, or too far from the origin for single precision.
+    """
+    if not isinstance(region, Region):
+        raise TypeError(f"write_stl needs a region, not {type(region).__name__}.")
+    if region.mesh.topology.dim != 3:
+        raise ValueError("STL holds the surface of a 3D region. In 2D, use ParaViewWriter.")
+    comm, x = region.mesh.comm, region.mesh.geometry.x
+    lower = np.min(comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
+    upper = np.max(comm.allgather(x.max(axis=0, initial=-np.inf)), axis=0)
+    resolution = 2.0**-23 * abs(np.array([lower, upper])).max()
+    if resolution > 1e-4 * (upper - lower).max():
+        raise ValueError("The mesh is too far from the origin for STL's single precision; move it.")
+
+    welded = _weld(comm, closed_surface(region, conforming=True), resolution)
+    corners = _cancel(comm, welded.astype(np.float32) + np.float32(0))  # No negative zeros.
+    records = np.zeros(len(corners), dtype=_RECORD)
+    records["normal"], records["corners"] = unit_normals(corners.astype(float)), corners
+    header = struct.pack("<80sI", b"dolfinx_multiphase", comm.allreduce(len(records)))
+    write_shared(comm, path, header, records)
+
+
+def _weld(comm: MPI.Comm, corners: np.ndarray, resolution: float) -> np.ndarray:
+    """Give corners that differ by rounding the same coordinates, so that every edge is paired.
+
+    Each rank welds its own triangles. Only the rims that then stay open, which are the curves
+    where ranks meet, are shared. Every rank welds those alike, and checks that they close.
+    """
+    points = corners.reshape(-1, 3)
+    labels, first = _cluster(points, resolution)
+    points, triangles = points[first], labels.reshape(-1, 3)
+    rim = _unpaired(triangles[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)).ravel()
+    rims = comm.allgather(points[rim])
+    ends, start = np.concatenate(rims), sum(map(len, rims[: comm.rank]))
+    # Two ranks can stand for one cluster by points further apart than the resolution.
+    for factor in (1, 4, 16, 64):
+        labels, first = _cluster(ends, factor * resolution)
+        nodes = ends[first]
+        slivers, gaps = _stitch(nodes, _unpaired(labels.reshape(-1, 2)), factor * resolution)
+        if len(gaps) == 0:
+            points[rim] = nodes[labels[start : start + len(rim)]]
+            return np.concatenate([points[triangles], nodes[slivers[comm.rank :: comm.size]]])
+    raise RuntimeError(f"The region's surface does not close near {nodes[gaps[0, 0]]}.")
+
+
+def _stitch(points: np.ndarray, gaps: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
+    """Close the slits at hanging nodes with slivers; return those and the edges still unpaired.
+
+    Such nodes arise where two level sets count as one surface in a cell but not in the next.
+    """
+    slivers = np.empty((0, 3), dtype=int)
+    while len(gaps):
+        nodes = np.unique(gaps)
+        middles, halves = points[gaps].mean(axis=1), np.diff(points[gaps], axis=1)[:, 0] / 2
+        reach = np.linalg.norm(halves, axis=1)
+        near = KDTree(points[nodes]).query_ball_point(middles, reach - width / 4)
+        edge = np.repeat(np.arange(len(gaps)), list(map(len, near)))
+        node = nodes[np.concatenate(near).astype(int)]
+        moments = np.linalg.norm(np.cross(points[node] - middles[edge], halves[edge]), axis=1)
+        on_edge = moments < width * reach[edge]
+        split, chosen = np.unique(edge[on_edge], return_index=True)
+        if len(split) == 0:
+            break
+        new = np.column_stack([gaps[split, 0], node[on_edge][chosen], gaps[split, 1]])
+        slivers = np.concatenate([slivers, new])
+        gaps = _unpaired(np.concatenate([np.delete(gaps, split, axis=0), new[:, :2], new[:, 1:]]))
+    return slivers, gaps
+
+
+def _cluster(points: np.ndarray, distance: float) -> tuple[np.ndarray, np.ndarray]:
+    """Group points linked by short steps; return each one's group and one index of each group."""
+    labels, distinct = label_rows(points)
+    i, j = KDTree(points[distinct]).query_pairs(distance, output_type="ndarray").T
+    links = coo_array((np.ones(len(i)), (i, j)), shape=(len(distinct),) * 2)
+    groups = connected_components(links, directed=False)[1]
+    return groups[labels], distinct[np.unique(groups, return_index=True)[1]]
+
+
+def _unpaired(edges: np.ndarray) -> np.ndarray:
+    """Return the directed edges that are left once opposite ones have cancelled."""
+    return edges[_survivors(np.sort(edges), np.sign(edges[:, 1] - edges[:, 0]))]
+
+
+def _cancel(comm: MPI.Comm, corners: np.ndarray) -> np.ndarray:
+    """Remove collapsed triangles and back-to-back pairs, which leaves the surface closed."""
+    a, b, c = label_rows(corners.reshape(-1, 3))[0].reshape(-1, 3).T
+    signs = np.sign(b - a) * np.sign(c - a) * np.sign(c - b)
+    ordered = np.take_along_axis(corners, np.argsort([a, b, c], axis=0).T[:, :, None], axis=1)
+    keys = ordered.reshape(-1, 9).view(np.uint32)
+    route = Route(comm, keys)
+    keep = _survivors(route.send(keys), route.send(signs[:, None])[:, 0])
+    return route.send(corners.reshape(-1, 9))[keep].reshape(-1, 3, 3)
+
+
+def _survivors(keys: np.ndarray, signs: np.ndarray) -> np.ndarray:
+    """Cancel rows of equal keys and opposite signs, and return the indices of those left."""
+    labels, first = label_rows(keys)
+    net = np.zeros(len(first), dtype=int)
+    np.add.at(net, labels, signs)
+    agree = np.flatnonzero(signs * net[labels] > 0)
+    first[labels[agree]] = agree
+    return first.repeat(np.abs(net))
