@@ -13,6 +13,7 @@ from scipy import ndimage
 
 import dolfinx
 from dolfinx import fem
+from dolfinx_multiphase.geometry.background import check_space
 from dolfinx_multiphase.parallel import collective
 
 Shape = Callable[[np.ndarray], np.ndarray]
@@ -148,9 +149,7 @@ def level_set(
         V = fem.functionspace(V, ("Lagrange", 1))
     if not isinstance(V, fem.FunctionSpace):
         raise TypeError(f"Expected a mesh or a function space, not {type(V).__name__}.")
-    layout, vertices = V.dofmap.dof_layout, V.mesh.ufl_cell().num_vertices
-    if V.value_shape or layout.num_dofs != vertices or len(layout.entity_dofs(0, 0)) != 1:
-        raise ValueError(f"A level set needs a scalar P1 space, not {V.ufl_element()}.")
+    check_space(V)
     if not callable(shape):
         raise TypeError(f"shape must be a callable of x, not {type(shape).__name__}.")
     phi = fem.Function(V, name=name)
