@@ -95,5 +95,8 @@ template <int D> void classify(const dm_geometry& g, dm_array& whole_out, dm_arr
 } // namespace dm
 
 int dm_classify(const dm_geometry* geometry, dm_array* whole, dm_array* entries) {
-  return dm::in_dimension(*geometry, [&](auto d) { dm::classify<d>(*geometry, *whole, *entries); });
+  return dm::in_dimension(geometry, [&](auto d) {
+    dm::require(whole), dm::require(entries);
+    dm::classify<d>(*geometry, *whole, *entries);
+  });
 }

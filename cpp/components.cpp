@@ -120,6 +120,8 @@ void components(const dm_geometry& g, const int32_t* facets, int32_t num_facets,
 
 int dm_components(const dm_geometry* geometry, const int32_t* facets, int32_t num_facets,
                   dm_array* parts) {
-  return dm::in_dimension(*geometry,
-                          [&](auto d) { dm::components<d>(*geometry, facets, num_facets, *parts); });
+  return dm::in_dimension(geometry, [&](auto d) {
+    dm::require(facets, geometry->num_cells), dm::require(facets, num_facets), dm::require(parts);
+    dm::components<d>(*geometry, facets, num_facets, *parts);
+  });
 }

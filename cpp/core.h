@@ -4,7 +4,8 @@
 ///
 /// The core works in the reference simplex: it sees level-set values, and no coordinates. Points
 /// are barycentric. Arrays are row-major. A function that returns `int` returns 0 on success, and
-/// otherwise leaves a message for dm_error(); none throws.
+/// otherwise leaves a message for dm_error(); none throws. Counts, null pointers and entries are
+/// checked. Vertex numbers and values are not: that would take a pass over the mesh.
 
 #pragma once
 #include <stdint.h>
@@ -26,7 +27,7 @@ typedef struct {
   const int32_t* cells;        ///< (num_cells, dim + 1) vertices
   const double* const* values; ///< (num_level_sets, num_vertices), all finite
   /// Null, or (num_cells, dim + 2) masks of the level sets that count as inside where they vanish:
-  /// on each whole facet, and lastly on the whole cell.
+  /// on each whole facet, and lastly on anything else of the cell, from one vertex to all of it.
   const uint64_t* lowered;
   const dm_node* nodes;
   int32_t back;  ///< The node that is the region, or what lies behind the surface
@@ -85,7 +86,11 @@ typedef struct {
   int32_t degree;
   const double* polynomials; ///< (num_entries, dim + 1, basis size): each, and then its gradient
   const double* cotangents;  ///< (num_entries, dim) derivatives by the normal; null for a region
-  const uint64_t* negligible; ///< Null, or per vertex the level sets that are zero to rounding
+  /// Null, or per vertex the level sets that are zero to rounding. A simplex on which one is so
+  /// enters or leaves a set all at once, and that jump is left out of the derivatives.
+  const uint64_t* negligible;
+  /// For a surface with `negligible`, (num_entries, dim, basis size): the cotangents' integrands.
+  const double* turning;
   dm_rule rule;              ///< Of that degree, on the pieces
   dm_rule higher[3];         ///< Of one degree more, on a point, an interval and a triangle
 } dm_functional;

@@ -22,6 +22,9 @@ public:
   /// If set, pieces are split by every plane that crosses them.
   bool conforming = false;
 
+  /// Whether, since load(), a crossing has slid along its edge so fast that slopes lose 12 bits.
+  bool unstable = false;
+
   Cutter(const Planes<D>& planes, Expression& expression)
       : _planes(planes), _expression(expression), _points(D + 1) {
     for (int i = 0; i <= D; ++i)
@@ -30,13 +33,18 @@ public:
 
   /// Take the planes' values for a new cell, as constants.
   void load() {
+    unstable = false;
+    _speed_limits.fill(1);
     for (int p = 0; p < _planes.count; ++p)
       for (int j = 0; j <= D; ++j) _phi[p][j] = T(_planes[p].phi[j]);
   }
 
   /// Make a plane's values the variables of the dual parts from `first` on.
   void seed(int p, int first) {
-    for (int j = 0; j <= D; ++j) _phi[p][j].slopes[first + j] = 1;
+    for (int j = 0; j <= D; ++j) {
+      _phi[p][j].slopes[first + j] = 1;
+      _speed_limits[first + j] = 0x1p12 / _planes[p].size();
+    }
   }
 
   /// Call `visit(polytope, state)` for each piece of the cell on which `decide(state)` is yes.
@@ -156,6 +164,9 @@ private:
     // Both weights come from a division, so that the smaller keeps its digits however small.
     const auto crossing = [&](int a, int b) {
       const T span = values[b] - values[a], wa = values[b] / span, wb = -values[a] / span;
+      if constexpr (width<T> > 0)
+        for (int k = 0; k < width<T>; ++k)
+          unstable |= !(std::abs(wa.slopes[k]) <= _speed_limits[k]);
       const int i = polytope[a].point, j = polytope[b].point;
       Point<T, D> x;
       if (i <= D && j <= D) {
@@ -175,6 +186,7 @@ private:
   const Polytope<D> _cell = reference_simplex<D>();
   std::vector<Point<T, D>> _points;
   std::vector<Point<T, D>> _phi = std::vector<Point<T, D>>(DM_MAX_LEVEL_SETS);
+  std::array<double, width<T>> _speed_limits{};
   std::vector<int> _position;
   PerDepth<std::vector<T>> _values;
   PerDepth<Polytope<D>> _volumes;

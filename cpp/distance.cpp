@@ -66,7 +66,8 @@ private:
     Vec low = _triangles[begin][0], high = low;
     for (std::size_t t = begin; t < end; ++t)
       for (const Vec& x : _triangles[t])
-        for (int i = 0; i < 3; ++i) low[i] = std::min(low[i], x[i]), high[i] = std::max(high[i], x[i]);
+        for (int i = 0; i < 3; ++i)
+          low[i] = std::min(low[i], x[i]), high[i] = std::max(high[i], x[i]);
     if (_boxes.size() <= node) _boxes.resize(2 * node + 1);
     _boxes[node] = {low, high};
     if (end - begin <= leaf_size) return;
@@ -74,8 +75,8 @@ private:
     const auto axis = std::ranges::max_element(extent) - extent.begin();
     const std::size_t middle = (begin + end) / 2;
     const auto first = _triangles.begin();
-    std::ranges::nth_element(first + begin, first + middle, first + end, {},
-                             [&](const Triangle& t) { return t[0][axis] + t[1][axis] + t[2][axis]; });
+    const auto centre = [&](const Triangle& t) { return t[0][axis] + t[1][axis] + t[2][axis]; };
+    std::ranges::nth_element(first + begin, first + middle, first + end, {}, centre);
     build(2 * node + 1, begin, middle);
     build(2 * node + 2, middle, end);
   }
@@ -112,6 +113,8 @@ int dm_distances(const double* simplices, int32_t num_simplices, int32_t corners
                  const double* points, int32_t num_points, double* distances) {
   return dm::guarded([&] {
     if (corners < 1 || corners > 3) throw std::invalid_argument("simplices need 1 to 3 corners");
+    dm::require(simplices, num_simplices);
+    dm::require(points, num_points), dm::require(distances, num_points);
     if (num_simplices == 0) return;
     const auto at = [](const double* x, std::size_t i) {
       return dm::Vec{x[3 * i], x[3 * i + 1], x[3 * i + 2]};

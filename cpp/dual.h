@@ -55,6 +55,10 @@ template <class Real, int N> Dual<double, N> rounded(const Dual<Real, N>& x) {
 
 template <class Real, int N> double value_of(const Dual<Real, N>& x) { return value_of(x.value); }
 
+/// How many partial derivatives a scalar type carries.
+template <class T> constexpr int width = 0;
+template <class Real, int N> constexpr int width<Dual<Real, N>> = N;
+
 /// The scalar type that rounded() gives for T.
 template <class T> using Rounded = decltype(rounded(T()));
 

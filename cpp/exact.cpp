@@ -14,7 +14,7 @@ template <std::size_t N> double length(const std::array<double, N>& v) {
   else return std::hypot(v[0], v[1], v[2]);
 }
 
-/// |grad a x grad b|, from minors of the vertex values, so nearly parallel planes keep their digits.
+/// |grad a x grad b|, from minors of the values, so that nearly parallel planes keep their digits.
 template <std::size_t N>
 double cross_length(const std::array<double, N>& a, const std::array<double, N>& b) {
   const auto minor = [&](int i, int j) {
@@ -28,6 +28,13 @@ double cross_length(const std::array<double, N>& a, const std::array<double, N>&
 template <std::size_t N>
 void add(std::array<double, N>& sum, double factor, const std::array<double, N>& term) {
   for (std::size_t j = 0; j < N; ++j) sum[j] += factor * term[j];
+}
+
+template <int D, std::size_t N> double rim_size(const Simplex<double, D, N>& edge) {
+  if constexpr (N == 1) return 1;
+  Vector<double, D> tangent;
+  for (int i = 0; i < D; ++i) tangent[i] = edge.points[N - 1][i + 1] - edge.points[0][i + 1];
+  return length(tangent);
 }
 
 } // namespace
@@ -62,7 +69,9 @@ auto ShapeCalculus<D>::against_hats(const Simplex<double, D, N>& simplex, const 
 
 /// Theorem 1: -f w / |grad phi| where the plane has the region behind it, and the opposite where
 /// it has the region ahead.
-template <int D> template <class C> void ShapeCalculus<D>::region(C& cutter, Local<D>& local, int p) {
+template <int D>
+template <class C>
+void ShapeCalculus<D>::region(C& cutter, Local<D>& local, int p) {
   const Vector<double, D> normal = cutter.normal(p);
   const double speed = 1 / dot(normal, gradient(_planes[p].phi));
   for (const double sign : {-1.0, 1.0}) {
@@ -93,7 +102,8 @@ template <int D> template <class C> void ShapeCalculus<D>::surface(C& cutter, Lo
       _normal_derivative[k] += normal[i] * local.polynomial[(1 + i) * size + k];
   }
   for (int i = 0; i < D; ++i) {
-    const double turn = (local.plane % 2 ? -speed : speed) * (local.cotangent[i] - along * normal[i]);
+    const double tangential = local.cotangent[i] - along * normal[i];
+    const double turn = (local.plane % 2 ? -speed : speed) * tangential;
     local.slopes[p][i + 1] += turn;
     local.slopes[p][0] -= turn;
   }
@@ -127,9 +137,7 @@ void ShapeCalculus<D>::rim(const Simplex<double, D, N>& edge, int label, State s
   Values psi{};
   double side = 1;
   if (other < 0) {
-    // On a facet that the surface follows to rounding, the terms of the two cells are huge and
-    // their sum is as small as the angle.
-    if (_planes.flat(p, label, _negligible)) return;
+    if (_planes.flat(p, label, _negligible)) return flat_rim(edge, label, local);
     psi[label] = -1;
   } else {
     if ((state.inside & _planes[other].members) != _planes[other].back) side = -1;
@@ -137,15 +145,31 @@ void ShapeCalculus<D>::rim(const Simplex<double, D, N>& edge, int label, State s
   }
   const double cross = cross_length(phi, psi), slope = length(gradient(phi));
   if (cross <= (other < 0 ? 0 : 0x1p-44 * slope * length(gradient(psi)))) return;
-  double size = 1;
-  if constexpr (N == 2) {
-    Vector<double, D> tangent;
-    for (int i = 0; i < D; ++i) tangent[i] = edge.points[1][i + 1] - edge.points[0][i + 1];
-    size = length(tangent);
-  }
+  const double size = rim_size(edge);
   const Values means = against_hats(edge, local.polynomial);
   add(local.slopes[p], size * dot(gradient(phi), gradient(psi)) / slope / cross, means);
   if (other >= 0) add(local.slopes[other], -side * size * slope / cross, means);
+}
+
+/// The same on a facet that the surface follows to rounding. With g the gradient of phi within the
+/// facet, the term is f w / |g|, and huge. Its part at the facet's own normal cancels with that of
+/// the next cell. What remains is the change in f as the normal tilts from there by g / |grad phi|.
+template <int D>
+template <std::size_t N>
+void ShapeCalculus<D>::flat_rim(const Simplex<double, D, N>& edge, int facet,
+                                Local<D>& local) const {
+  const int p = local.plane / 2;
+  Values on_facet = _planes[p].phi, psi{};
+  on_facet[facet] = 0, psi[facet] = -1;
+  const Vector<double, D> outward = unit_normal(psi), slope = gradient(_planes[p].phi);
+  Vector<double, D> g = gradient(on_facet);
+  add(g, -dot(g, outward), outward);
+  if (length(g) == 0) return;
+  const double sign = (dot(slope, outward) < 0) == local.plane % 2 ? 1 : -1;
+  const double factor = sign * rim_size(edge) / length(slope);
+  for (int i = 0; i < D; ++i)
+    add(local.slopes[p], g[i] / length(g) * factor,
+        against_hats(edge, local.turning + i * _basis.size()));
 }
 
 template class ShapeCalculus<1>;

@@ -13,6 +13,7 @@ template <int D> struct Local {
   int plane;                 ///< As in dm_entry
   const double* polynomial;  ///< (D + 1, basis size)
   const double* cotangent;   ///< (D), or null for a region
+  const double* turning;     ///< (D, basis size), if any level set is negligible
   Mask wanted;               ///< The planes to differentiate by
   std::array<Point<double, D>, DM_MAX_LEVEL_SETS> slopes;
 };
@@ -32,6 +33,8 @@ private:
   template <class C> void surface(C& cutter, Local<D>& local);
   template <std::size_t N>
   void rim(const Simplex<double, D, N>& edge, int label, State state, Local<D>& local) const;
+  template <std::size_t N>
+  void flat_rim(const Simplex<double, D, N>& edge, int facet, Local<D>& local) const;
   template <std::size_t N>
   Values against_hats(const Simplex<double, D, N>& simplex, const double* polynomial) const;
 

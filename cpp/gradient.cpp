@@ -39,16 +39,14 @@ private:
 
   template <class C> bool run(C& cutter, Local<D>& local, Mask& left) {
     using Real = typename C::Real;
-    constexpr int width = std::tuple_size_v<decltype(Real::slopes)>;
+    constexpr int width = dm::width<Real>;
     std::array<int, width / (D + 1)> seeded;
-    std::array<double, width> limit{}, sum{};
+    std::array<double, width> sum{};
     int count = 0;
     for (; left && count < int(seeded.size()); ++count, left &= left - 1) {
-      const int p = seeded[count] = std::countr_zero(left);
-      cutter.seed(p, count * (D + 1));
-      std::fill_n(limit.begin() + count * (D + 1), D + 1, 0x1p12 / _planes[p].size());
+      seeded[count] = std::countr_zero(left);
+      cutter.seed(seeded[count], count * (D + 1));
     }
-    bool stable = true;
     // The integral is measure * mean, and the mean follows the vertices through the gradient.
     const auto integrate = [&]<std::size_t N>(const Simplex<Real, D, N>& s, const Real& measure) {
       std::array<double, (D + 1) * N> means;
@@ -56,12 +54,9 @@ private:
       Real mean(0.0);
       for (std::size_t v = 0; v < N; ++v) {
         mean.value += means[v];
-        for (int i = 1; i <= D; ++i) {
-          for (int k = 0; k < width; ++k) {
+        for (int i = 1; i <= D; ++i)
+          for (int k = 0; k < width; ++k)
             mean.slopes[k] += means[i * N + v] * s.points[v][i].slopes[k];
-            stable &= std::abs(s.points[v][i].slopes[k]) <= limit[k];
-          }
-        }
       }
       const Real integral = measure * mean;
       for (int k = 0; k < width; ++k) sum[k] += integral.slopes[k];
@@ -71,7 +66,7 @@ private:
       for (int k = 0; k < width; ++k) sum[k] += local.cotangent[i] * normal[i].slopes[k];
     for (int c = 0; c < count; ++c)
       std::copy_n(sum.begin() + c * (D + 1), D + 1, local.slopes[seeded[c]].begin());
-    return stable;
+    return !cutter.unstable;
   }
 
   const Planes<D>& _planes;
@@ -100,8 +95,11 @@ void assemble(const dm_geometry& g, std::span<const dm_entry> entries, const dm_
       throw std::out_of_range("no such plane");
     local.polynomial = f.polynomials + e * (D + 1) * basis.size();
     local.cotangent = surface ? f.cotangents + e * D : nullptr;
+    local.turning = surface && f.negligible ? f.turning + e * D * basis.size() : nullptr;
     local.wanted = 0;
-    for (int p = 0; p < planes.count; ++p) local.wanted |= planes[p].members & variables ? bit(p) : 0;
+    for (int p = 0; p < planes.count; ++p)
+      if (planes[p].members & variables && (surface || !planes.flat(p, -1, f.negligible)))
+        local.wanted |= bit(p);
     if (!local.wanted) continue;
     if (exact || !dual.differentiate(local)) {
       std::fill_n(local.slopes.begin(), planes.count, Point<double, D>{});
@@ -109,6 +107,7 @@ void assemble(const dm_geometry& g, std::span<const dm_entry> entries, const dm_
     }
     for (Mask left = variables & ~planes.state.known; left; left &= left - 1) {
       const int l = std::countr_zero(left);
+      if (!(local.wanted & bit(planes.of(l)))) continue;
       const double share = planes.share(l);
       for (int j = 0; j <= D; ++j)
         gradients[l][planes.vertices[j]] += share * local.slopes[planes.of(l)][j];
@@ -121,7 +120,13 @@ void assemble(const dm_geometry& g, std::span<const dm_entry> entries, const dm_
 
 int dm_gradient(const dm_geometry* geometry, const dm_entry* entries, int32_t num_entries,
                 const dm_functional* functional, int32_t exact, double* const* gradients) {
-  return dm::in_dimension(*geometry, [&](auto d) {
+  return dm::in_dimension(geometry, [&](auto d) {
+    dm::require(entries, num_entries), dm::require(functional), dm::require(gradients);
+    dm::require(functional->polynomials, num_entries);
+    if (geometry->front >= 0) {
+      dm::require(functional->cotangents, num_entries);
+      if (functional->negligible) dm::require(functional->turning, num_entries);
+    }
     dm::assemble<d>(*geometry, {entries, std::size_t(num_entries)}, *functional, exact, gradients);
   });
 }

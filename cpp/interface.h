@@ -18,6 +18,9 @@ int fail(const char* message) noexcept;
 /// Throw unless the sizes and the set expression are valid.
 void validate(const dm_geometry& geometry);
 
+/// Throw unless `data` can be an array of `count` items. Only an empty one may be null.
+void require(const void* data, int32_t count = 1);
+
 /// Run `body`, and turn any exception into a status.
 template <class F> int guarded(F&& body) noexcept {
   try {
@@ -31,12 +34,13 @@ template <class F> int guarded(F&& body) noexcept {
 }
 
 /// Run `body`, guarded, with the geometry's dimension as a compile-time constant.
-template <class F> int in_dimension(const dm_geometry& geometry, F&& body) noexcept {
+template <class F> int in_dimension(const dm_geometry* geometry, F&& body) noexcept {
   return guarded([&] {
-    validate(geometry);
-    if (geometry.dim == 1)
+    require(geometry);
+    validate(*geometry);
+    if (geometry->dim == 1)
       body(std::integral_constant<int, 1>());
-    else if (geometry.dim == 2)
+    else if (geometry->dim == 2)
       body(std::integral_constant<int, 2>());
     else
       body(std::integral_constant<int, 3>());

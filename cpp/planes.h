@@ -56,14 +56,20 @@ public:
         nonzero += phi[j] != 0;
         if (std::abs(phi[j]) > std::abs(phi[pivot])) pivot = j;
       }
-      if (nonzero == 0)
-        state = state.with(bit(l), lowered ? lowered[D + 1] & bit(l) : 0);
-      else if (nonzero == 1)
+      if (nonzero == 1) {
         add_on_facet(l, pivot, negative, lowered && lowered[pivot] & bit(l));
-      else if (negative == 0 || negative == D + 1)
-        state = state.with(bit(l), negative ? bit(l) : 0);
+        continue;
+      }
+      Mask back = bit(l), front = 0;
+      if (lowered && lowered[D + 1] & bit(l)) [[unlikely]] {
+        for (double& value : phi) value = -value;
+        negative = nonzero - negative;
+        std::swap(back, front);
+      }
+      if (negative == 0 || negative == D + 1)
+        state = state.with(bit(l), negative ? back : front);
       else
-        add(l, rescaled(phi, pivot), pivot, bit(l), 0);
+        add(l, rescaled(phi, pivot), pivot, back, front);
     }
   }
 
@@ -74,7 +80,7 @@ public:
     return plane.phi[plane.pivot] / value / std::popcount(plane.members);
   }
 
-  /// Whether a plane's level sets are `negligible` on the whole facet opposite a vertex.
+  /// Whether a plane's level sets are `negligible` on the facet opposite a vertex; -1 is the cell.
   bool flat(int p, int facet, const Mask* negligible) const {
     Mask all = negligible ? _planes[p].members : 0;
     for (int j = 0; j <= D && all; ++j)

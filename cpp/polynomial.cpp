@@ -105,8 +105,10 @@ DM_VECTORISED void add_means(int dim, int degree, int size, const Basis::Step* s
 } // namespace
 
 Rule::Rule(const dm_rule& rule, int num_corners)
-    : corners(num_corners), batches((rule.size + lanes - 1) / lanes),
-      data(std::size_t(batches) * (1 + corners) * lanes) {
+    : corners(num_corners), batches((rule.size + lanes - 1) / lanes) {
+  if (rule.size < 1) throw std::invalid_argument("a rule has no points");
+  require(rule.points), require(rule.weights);
+  data.resize(std::size_t(batches) * (1 + corners) * lanes);
   for (int q = 0; q < rule.size; ++q) {
     double* out = &data[q / lanes * (1 + corners) * lanes + q % lanes];
     out[0] = rule.weights[q];
@@ -148,6 +150,7 @@ void Basis::weighted_means(const Rule& rule, const double* simplex, const double
 
 int dm_basis(int32_t dim, int32_t degree, const double* points, int32_t count, double* values) {
   return dm::guarded([&] {
+    dm::require(points, count), dm::require(values, count);
     dm::Basis basis(dim, degree);
     const double one = 1;
     const dm::Rule at_point({1, &one, &one}, 1);

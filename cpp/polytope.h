@@ -85,7 +85,8 @@ void clip(const Polytope<K>& polytope, const std::vector<int>& position, int lab
 /// The face that the last clip made, oriented by its outward normal.
 template <int K> void new_face(const Polytope<K>& polytope, int label, Polytope<K - 1>& face) {
   face.clear();
-  const int first = int(std::ranges::count_if(polytope, [&](auto& c) { return c.slot(label) == K; }));
+  const auto is_old = [&](const Corner<K>& corner) { return corner.slot(label) == K; };
+  const int first = int(std::ranges::count_if(polytope, is_old));
   for (int c = first; c < int(polytope.size()); ++c) {
     const Corner<K>& corner = polytope[c];
     const int inward = corner.slot(label);

@@ -75,7 +75,9 @@ void simplices(const dm_geometry& g, std::span<const dm_entry> entries, bool con
 
 int dm_moments(const dm_geometry* geometry, const dm_entry* entries, int32_t num_entries,
                int32_t degree, const dm_rule* rule, double* moments, double* normals) {
-  return dm::in_dimension(*geometry, [&](auto d) {
+  return dm::in_dimension(geometry, [&](auto d) {
+    dm::require(entries, num_entries), dm::require(rule), dm::require(moments, num_entries);
+    if (geometry->front >= 0) dm::require(normals, num_entries);
     dm::moments<d>(*geometry, {entries, std::size_t(num_entries)}, degree, *rule, moments, normals);
   });
 }
@@ -83,8 +85,10 @@ int dm_moments(const dm_geometry* geometry, const dm_entry* entries, int32_t num
 int dm_simplices(const dm_geometry* geometry, const dm_entry* entries, int32_t num_entries,
                  int32_t conforming, int32_t level_set, dm_array* rows) {
   using namespace dm;
-  return in_dimension(*geometry, [&](auto d) {
-    if (level_set >= geometry->num_level_sets) throw std::out_of_range("no such level set");
+  return in_dimension(geometry, [&](auto d) {
+    require(entries, num_entries), require(rows);
+    if (level_set < -1 || level_set >= geometry->num_level_sets)
+      throw std::out_of_range("no such level set");
     const std::span list(entries, std::size_t(num_entries));
     if (level_set < 0)
       simplices<d, double, DoubleDouble>(*geometry, list, conforming, level_set, *rows);

@@ -145,6 +145,11 @@ def is_value_of(bc: fem.DirichletBC, function: fem.Function) -> bool:
     return values is not None and np.may_share_memory(values.array, function.x.array)
 
 
+def maps_from(entity_map: dolfinx.mesh.EntityMap, domain: ufl.Mesh) -> bool:
+    """Whether this is the domain of an entity map's submesh."""
+    return entity_map._cpp_object.sub_topology is domain.ufl_cargo().topology
+
+
 def cache_of(form: ufl.Form) -> dict:
     """Return a dictionary that lives as long as the UFL form."""
     return form._cache.setdefault(__package__, {})

@@ -19,6 +19,7 @@ from dolfinx_multiphase.forms.measures import support_of
 from dolfinx_multiphase.geometry.background import mesh_of
 from dolfinx_multiphase.geometry.sets import Domain, Surface
 from dolfinx_multiphase.parallel import require
+from ufl.algorithms.analysis import has_type
 
 
 class CutForm(KernelForm):
@@ -93,7 +94,7 @@ def form(
             return _compile(a, surfaces, *options, entity_maps)
         if isinstance(a, ufl.Form | ufl.ZeroBaseForm):
             compiled = fem.form(a, dtype, *options, entity_maps=entity_maps)
-            compiled.ufl_form = a
+            compiled.ufl_form, compiled.entity_maps = a, entity_maps
             return compiled
         return [compile_each(item) for item in a] if isinstance(a, Iterable) else a
 
@@ -130,6 +131,8 @@ def check_data(a: ufl.Form) -> None:
     for data in (*a.coefficients(), *a.constants()):
         if getattr(data, "dtype", np.float64) != np.float64:
             raise ValueError(f"The form has {data.dtype} data. Cut forms need real float64 data.")
+    if has_type(a, ufl.classes.ComplexValue):
+        raise ValueError("The form has a complex number. Cut forms need real float64 data.")
 
 
 def functional_source(J: ufl.Form | fem.Form) -> ufl.Form:

@@ -7,6 +7,7 @@ import numpy as np
 
 import ufl
 from dolfinx import fem, la
+from dolfinx.mesh import EntityMap
 from dolfinx_multiphase.backend import cache_of
 from dolfinx_multiphase.forms.compiled import (
     check_data,
@@ -33,21 +34,25 @@ def check_method(method: str) -> str:
     return method
 
 
-def partial_derivative(J: ufl.Form, u: fem.Function) -> fem.Form | None:
+def partial_derivative(
+    J: ufl.Form, u: fem.Function, entity_maps: Sequence[EntityMap] | None = None
+) -> fem.Form | None:
     """Compile a functional's derivative by a function in its integrands; None if that is zero."""
     if not any(u is c for c in J.coefficients()):
         return None
     cache = cache_of(J)
     if id(u) not in cache:
         derivative = expand_derivatives(ufl.derivative(J, u, ufl.TestFunction(u.function_space)))
-        cache[id(u)] = None if derivative.empty() else form(derivative)
+        cache[id(u)] = None if derivative.empty() else form(derivative, entity_maps=entity_maps)
     return cache[id(u)]
 
 
 class _Gradient:
     """The compiled parts of one functional's gradient in one list of level sets."""
 
-    def __init__(self, J: ufl.Form, level_sets: list[fem.Function]) -> None:
+    def __init__(
+        self, J: ufl.Form, level_sets: list[fem.Function], entity_maps: Sequence[EntityMap] | None
+    ) -> None:
         check_data(J)
         mesh = level_sets[0].function_space.mesh
         if not J.empty() and mesh_of_form(J) is not mesh:
@@ -55,7 +60,7 @@ class _Gradient:
         self._level_sets = level_sets
         self._dofs = [background(mesh).numbering(phi.function_space) for phi in level_sets]
         J = with_degrees(J)
-        self._explicit = [partial_derivative(J, phi) for phi in level_sets]
+        self._explicit = [partial_derivative(J, phi, entity_maps) for phi in level_sets]
         wanted = set(map(id, level_sets))
         moving = [
             integral
@@ -66,7 +71,7 @@ class _Gradient:
         ]
         lowering = Lowering(ufl.Form(moving), mesh)
         terms, self._shape = lowering.samples()
-        self._sampler = KernelForm(mesh, [], terms, lowering.normal)
+        self._sampler = KernelForm(mesh, [], terms, lowering.normal, entity_maps=entity_maps)
 
     def _samples(self) -> list[np.ndarray]:
         """Evaluate each integrand at the nodes of each entry: (entries, nodes, width)."""
@@ -90,15 +95,10 @@ class _Gradient:
         arrays = {id(p): v.array[dofs] for p, v, dofs in zip(self._level_sets, vectors, self._dofs)}
         samples = self._samples()
         for term, entities, sample in zip(self._sampler.terms, self._sampler.entities, samples):
-            assert term.nodes and entities.cut
-            cut, degree, cotangents = entities.cut, term.nodes.degree, None
-            if cut.is_surface:
-                cotangents = np.einsum(
-                    "eq,eqi->ei", cut.weights(degree)[0], sample[..., 1:], order="C"
-                )
-            gradients = [arrays.get(id(snapshot.function)) for snapshot in cut.snapshots]
+            assert term.nodes and term.support and entities.cut
+            gradients = [arrays.get(id(phi)) for phi in term.support.domain.level_sets]
             with np.errstate(invalid="ignore"):
-                cut.add_gradient(degree, sample[..., 0], cotangents, exact, gradients)
+                entities.cut.add_gradient(term.nodes.degree, sample, exact, gradients)
         for phi, vector, dofs, explicit in zip(
             self._level_sets, vectors, self._dofs, self._explicit
         ):
@@ -130,5 +130,5 @@ def shape_gradient(
     exact = check_method(method) == "exact"
     cache, key = cache_of(source), tuple(map(id, functions))
     if key not in cache:
-        cache[key] = _Gradient(source, functions)
+        cache[key] = _Gradient(source, functions, getattr(J, "entity_maps", None))
     return cache[key](exact)

@@ -2,6 +2,7 @@
 """Compiled terms, bound to the cells, facets and weights of the current geometry."""
 
 from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,14 @@ import numpy as np
 import dolfinx
 import ufl
 from dolfinx import fem
-from dolfinx_multiphase.backend import INTEGRAL_TYPES, LiveForm, LiveFunction
+from dolfinx_multiphase.backend import INTEGRAL_TYPES, LiveForm, LiveFunction, maps_from
 from dolfinx_multiphase.forms.lowering import Term
 from dolfinx_multiphase.forms.supports import Entities, ordinary_entities
 from dolfinx_multiphase.geometry.background import background
 from dolfinx_multiphase.geometry.core import ffi, lib, pointer
 from dolfinx_multiphase.geometry.sets import Surface, current_cuts
+from dolfinx_multiphase.parallel import require
+from ufl.algorithms import extract_type
 
 
 class KernelForm(LiveForm):
@@ -47,7 +50,7 @@ class KernelForm(LiveForm):
                 f"A form can have at most {lib.DM_MAX_INTEGRALS // 2} distinct measures. "
                 "Join regions with |, or assemble the form in parts."
             )
-        self.terms, self._entity_maps = terms, entity_maps or []
+        self.terms, self.entity_maps = terms, entity_maps or []
         self._domains = [t.support.domains(surfaces) if t.support else [] for t in terms]
         self._ordinary = {
             i: Entities(ordinary_entities(t.integral, mesh))
@@ -114,6 +117,8 @@ class KernelForm(LiveForm):
             if isinstance(coefficient, LiveFunction):
                 coefficient.x  # noqa: B018
         if self._bound is None or any(a is not b for a, b in zip(entities, self.entities)):
+            if self.entity_maps:
+                self._check_submeshes(entities)
             self._keys: list[np.ndarray] = []
             integrals = [
                 (
@@ -125,10 +130,29 @@ class KernelForm(LiveForm):
                 for i, used in self._used.items()
             ]
             self._bound = self.bind(
-                integrals, self._coefficients, self._constants, self._entity_maps
+                integrals, self._coefficients, self._constants, self.entity_maps
             )
             self.entities = entities
         return self._bound
+
+    def _check_submeshes(self, entities: Sequence[Entities]) -> None:
+        """Refuse a set that has left a submesh, where DOLFINx would use dofs that do not exist."""
+        covered = True
+        for term, found in zip(self.terms, entities):
+            rows = found.rows if term.nodes else found.whole
+            if not term.support or rows is None or not rows.size:
+                continue
+            cells = rows.reshape(len(rows), -1)[:, ::2].ravel()
+            functions = extract_type(term.integral, (fem.Function, ufl.Argument))
+            others = {f.ufl_function_space().ufl_domain() for f in functions}
+            for other, link in product(others - {self._mesh.ufl_domain()}, self.entity_maps):
+                if link.dim == self._mesh.topology.dim and maps_from(link, other):
+                    covered &= link.sub_topology_to_topology(cells, True).min() >= 0
+        error = ValueError(
+            "A cut measure reaches cells outside the submesh of one of its functions. Enlarge the "
+            "submesh, or intersect the region with a fixed one."
+        )
+        require(self._mesh.comm, covered, error)
 
     def _rows(self, index: int, entities: Entities) -> np.ndarray:
         """Hand a wrapper its entries, and return the cells or facets to call it on."""

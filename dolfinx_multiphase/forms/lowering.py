@@ -116,6 +116,11 @@ class Lowering:
                         "Quadrature elements and functions on facet meshes have no values within "
                         "a cut cell. Use a DG space on the background mesh."
                     )
+                if element.polyset_type != basix.PolysetType.standard:
+                    raise ValueError(
+                        "A macro element is not a polynomial within a cell, so it cannot be "
+                        "integrated over part of one. Use a Lagrange element on a refined mesh."
+                    )
             dim = tdim if support.integral_type == "cell" else tdim - 1
             nodes = reference.nodes(dim, int(integral.metadata()["quadrature_degree"]))
             self._cut.append(Term(integral.reconstruct(f), support, nodes))

@@ -216,8 +216,11 @@ def entity_mask(mesh: Background, dim: int, entities: npt.ArrayLike) -> np.ndarr
     index_map = mesh.facet_map if dim else mesh.mesh.topology.index_map(0)
     marks = la.vector(index_map, dtype=np.int32)
     indices = np.asarray(entities)
+    # A lone integer is far more likely to be a tag's value than an index.
     valid = indices.size == 0 or (
-        indices.dtype.kind in "iu" and 0 <= indices.min() and indices.max() < len(marks.array)
+        indices.ndim == 1
+        and indices.dtype.kind in "iu"
+        and 0 <= indices.min() <= indices.max() < len(marks.array)
     )
     error = ValueError(
         f"The {'facets' if dim else 'vertices'} must be an array of local indices, such as "

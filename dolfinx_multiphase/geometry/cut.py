@@ -10,8 +10,12 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_multiphase.geometry import core, reference
+from dolfinx_multiphase.geometry.background import Background
 from dolfinx_multiphase.geometry.core import ffi, lib, pointer
-from dolfinx_multiphase.geometry.snapshot import Snapshot
+
+#: Where a level set is below this fraction of its size in a cell, gradients treat it as flat. The
+#: error of doing so is about this fraction, and of not doing so the rounding unit divided by it.
+FLAT = 2.0**-26
 
 
 @dataclass(frozen=True)
@@ -24,7 +28,14 @@ class Program:
 
 
 class Cut:
-    """The pieces of a region or surface on a list of simplices, the first of which are owned.
+    """The pieces of a region or surface on the mesh's cells, or on some of its facets.
+
+    Args:
+        program: The set.
+        mesh: The background mesh.
+        values: Each level set's values at its vertices.
+        lowered: As in ``dm_geometry``.
+        facets: The owned facets to cut: their (cell, local facet) rows, and their vertices.
 
     Attributes:
         whole: The owned simplices that lie wholly in the region.
@@ -34,19 +45,22 @@ class Cut:
     def __init__(
         self,
         program: Program,
-        snapshots: Sequence[Snapshot],
-        vertices: np.ndarray,
-        num_owned: int,
+        mesh: Background,
+        values: Sequence[np.ndarray],
         lowered: np.ndarray | None,
+        facets: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> None:
-        self.program, self.snapshots = program, snapshots
+        self.program, self._mesh, self._values = program, mesh, values
+        self._facets = facets[0] if facets else None
+        vertices = facets[1] if facets else mesh.cells
+        num_owned = len(vertices) if facets else mesh.num_owned_cells
         self.vertices, self.lowered = vertices, lowered
         self.dim = vertices.shape[1] - 1
         self.is_surface = program.front >= 0
-        self._values = ffi.new("double*[]", [pointer(s.values) for s in snapshots])
+        self._pointers = ffi.new("double*[]", [pointer(array) for array in values])
         self._nodes = ffi.new("dm_node[]", program.nodes)
-        sizes = self.dim, len(vertices), len(snapshots[0].values), len(snapshots), len(self._nodes)
-        arrays = pointer(vertices), self._values, pointer(lowered), self._nodes
+        sizes = self.dim, len(vertices), mesh.num_vertices, len(values), len(self._nodes)
+        arrays = pointer(vertices), self._pointers, pointer(lowered), self._nodes
         self.geometry = ffi.new("dm_geometry*", (*sizes, *arrays, program.back, program.front))
         self._whole, self._entries = core.collect(
             lib.dm_classify, self.geometry, returns=[np.int32, core.ENTRY]
@@ -73,7 +87,7 @@ class Cut:
         if self.lowered is not None:
             lowered = np.zeros((len(facets), self.dim + 1), np.uint64)
             lowered[:, -1] = self.lowered[facets[:, 0], facets[:, 1]]
-        return Cut(self.program, self.snapshots, vertices, len(vertices), lowered)
+        return Cut(self.program, self._mesh, self._values, lowered, (facets, vertices))
 
     def weights(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
         """Return each entry's weights at the nodes of this degree, and its reference normal."""
@@ -111,8 +125,7 @@ class Cut:
     def add_gradient(
         self,
         degree: int,
-        values: np.ndarray,
-        cotangents: np.ndarray | None,
+        samples: np.ndarray,
         exact: bool,
         gradients: Sequence[np.ndarray | None],
     ) -> None:
@@ -120,18 +133,24 @@ class Cut:
 
         Args:
             degree: The degree of the nodes.
-            values: The integrand at each entry's nodes.
-            cotangents: For a surface, the derivative by each entry's reference normal.
+            samples: At each entry's nodes, the integrand and then, for a surface, its derivatives
+                by the reference normal.
             exact: Whether to use shape calculus instead of dual numbers.
             gradients: For each level set, None or the array to add this rank's share to.
         """
-        polynomials = values @ reference.nodes(self.dim, degree).to_basis_with_gradient.T
-        negligible = self._negligible() if self.is_surface else None
+        nodes, cotangents, turning = reference.nodes(self.dim, degree), None, None
+        polynomials = samples[..., 0] @ nodes.to_basis_with_gradient.T
+        negligible = self._negligible() if self.is_surface or self._facets is not None else None
+        if self.is_surface:
+            by_normal = samples[..., 1:]
+            cotangents = np.einsum("eq,eqi->ei", self.weights(degree)[0], by_normal, order="C")
+            if negligible is not None:
+                turning = np.einsum("kq,eqi->eik", nodes.to_basis, by_normal, order="C")
         functional = ffi.new(
             "dm_functional*",
             (
                 degree,
-                *map(pointer, (polynomials, cotangents, negligible)),
+                *map(pointer, (polynomials, cotangents, negligible, turning)),
                 reference.core_rule(self.dim - self.is_surface, degree),
                 [reference.core_rule(dim, degree + 1) for dim in range(3)],
             ),
@@ -140,16 +159,19 @@ class Cut:
         arguments = self.geometry, self.entries, len(self.entries), functional, exact, outputs
         core.call(lib.dm_gradient, *arguments)
 
-    def _negligible(self) -> np.ndarray:
+    def _negligible(self) -> np.ndarray | None:
         """Mark at each vertex the level sets that are zero to rounding in any cell round it."""
-        mesh = self.snapshots[0].background
-        vertices = self.vertices[self.entries["cell"]].T
-        found = []
-        for snapshot in self.snapshots:
-            sizes = abs(snapshot.values[vertices])
-            found.append(vertices[sizes <= 2.0**-36 * sizes.max(axis=0)])
+        mesh, cells = self._mesh, self.entries["cell"]
+        if self._facets is not None:
+            cells = self._facets[cells, ::2].ravel()
+        vertices, found = mesh.cells[cells].T, []
+        for values in self._values:
+            sizes = abs(values[vertices])
+            found.append(vertices[sizes <= FLAT * sizes.max(axis=0)])
         anywhere = np.array([len(small) > 0 for small in found])
         mesh.comm.Allreduce(MPI.IN_PLACE, anywhere, op=MPI.LOR)
+        if not anywhere.any():
+            return None
         masks = np.zeros(mesh.num_vertices, np.uint64)
         for i in np.flatnonzero(anywhere):
             votes = np.zeros(mesh.num_vertices)

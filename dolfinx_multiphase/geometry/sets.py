@@ -7,7 +7,7 @@ from typing import NoReturn
 
 import dolfinx
 from dolfinx import fem
-from dolfinx_multiphase.geometry.coincident import lowered_level_sets
+from dolfinx_multiphase.geometry.coincident import reconcile
 from dolfinx_multiphase.geometry.core import lib
 from dolfinx_multiphase.geometry.cut import Cut, Program
 from dolfinx_multiphase.geometry.snapshot import Snapshot, refresh
@@ -169,8 +169,8 @@ def current_cuts(*domains: Domain) -> list[Cut]:
         snapshots = domain._snapshots
         versions = [snapshot.version for snapshot in snapshots]
         if domain._cached is None or domain._cached[0] != versions:
-            mesh, lowered = snapshots[0].background, lowered_level_sets(snapshots)
-            cut = Cut(domain._program, snapshots, mesh.cells, mesh.num_owned_cells, lowered)
+            mesh = snapshots[0].background
+            cut = Cut(domain._program, mesh, *reconcile(snapshots))
             domain._cached = versions, cut
         cuts.append(domain._cached[1])
     return cuts
@@ -187,7 +187,8 @@ def is_within(a: Region, b: Region) -> bool:
     if len(level_sets) > 20:
         return same_set(a, b)
     # Each node's truth table is one long integer, with a bit for each pattern of signs.
-    program, tables = compile_regions([a, b], level_sets), []
+    program = compile_regions([a, b], level_sets)
+    tables: list[int] = []
     everything = (1 << 2 ** len(level_sets)) - 1
     for op, left, right in program.nodes:
         if op == lib.DM_LEVEL_SET:

@@ -10,6 +10,9 @@ import numpy as np
 from dolfinx import fem
 from dolfinx_multiphase.geometry.background import Background, background
 
+#: Differences below this fraction of a level set's nearby values are taken for rounding errors.
+ROUNDING = 2.0**-40
+
 
 def check_level_set(phi: fem.Function) -> Background:
     """Refuse anything but a real P1 function, and return its background."""
@@ -36,7 +39,11 @@ def check_level_sets(level_sets: fem.Function | Sequence[fem.Function]) -> list[
 
 
 class Snapshot:
-    """A level set's values at the vertices, as of the last :func:`refresh`."""
+    """A level set's values at the vertices, as of the last :func:`refresh`.
+
+    Attributes:
+        zero_bound: The size up to which a value may be a rounded zero; None if all are larger.
+    """
 
     def __init__(self, phi: fem.Function) -> None:
         self.background = check_level_set(phi)
@@ -44,7 +51,7 @@ class Snapshot:
         self.dofs = self.background.numbering(phi.function_space)
         self.values = np.full(self.background.num_vertices, np.nan)
         self.version = 0
-        self.has_zeros = False
+        self.zero_bound: float | None = None
 
 
 def refresh(snapshots: Sequence[Snapshot]) -> None:
@@ -68,5 +75,9 @@ def refresh(snapshots: Sequence[Snapshot]) -> None:
         if changed:
             snapshot.values[:count] = values
             mesh.share(snapshot.values)
-            snapshot.has_zeros = mesh.comm.allreduce(not values.all(), op=MPI.LOR)
+            sizes = abs(values)
+            extremes = np.array([sizes.max(initial=0), -sizes.min(initial=np.inf)])
+            mesh.comm.Allreduce(MPI.IN_PLACE, extremes, op=MPI.MAX)
+            bound = ROUNDING * extremes[0]
+            snapshot.zero_bound = bound if -extremes[1] <= bound else None
             snapshot.version += 1
