@@ -102,14 +102,21 @@ class Cut:
             self._weights[degree] = moments @ nodes.to_basis, normals
         return self._weights[degree]
 
-    def simplices(self, conforming: bool = False, level_set: int = -1) -> tuple[np.ndarray, ...]:
-        """Split the entries into simplices, in reference coordinates.
+    def crossed(self, simplices: np.ndarray) -> np.ndarray:
+        """Tell which of these simplices any level set changes sign in."""
+        negative = np.array([values[self.vertices[simplices]] < 0 for values in self._values])
+        return np.any(negative.any(axis=2) != negative.all(axis=2), axis=0)
+
+    def simplices(
+        self, entries: np.ndarray, conforming: bool = False, level_set: int = -1
+    ) -> tuple[np.ndarray, ...]:
+        """Split entries into simplices, in reference coordinates.
 
         Returns:
             Each simplex's entry, measure, normal and barycentric vertices. The last three have a
             second axis: the value, then its derivatives by the level set at each vertex, if given.
         """
-        arguments = self.geometry, self.entries, len(self.entries), conforming, level_set
+        arguments = self.geometry, entries, len(entries), conforming, level_set
         (rows,) = core.collect(lib.dm_simplices, *arguments, returns=[np.float64])
         shape = self.dim + 1 - self.is_surface, self.dim + 1
         layers, width = (1 if level_set < 0 else self.dim + 2), 1 + self.dim + shape[0] * shape[1]

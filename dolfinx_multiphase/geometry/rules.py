@@ -77,7 +77,7 @@ class Quadrature:
     def _evaluate(self, level_set: int) -> tuple:
         """Return the rule's arrays, with a second axis: the value, then any derivatives."""
         cut, mesh = self._cut, self._domain.mesh
-        entry, sizes, normals, vertices = cut.simplices(level_set=level_set)
+        entry, sizes, normals, vertices = cut.simplices(cut.entries, level_set=level_set)
         cells = np.r_[cut.whole, cut.entries["cell"][entry]]
         if not cut.is_surface:
             sizes = np.pad(sizes, ((len(cut.whole), 0), (0, 0)))

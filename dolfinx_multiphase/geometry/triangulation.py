@@ -40,16 +40,23 @@ def cell_corners(mesh: Background, cells: np.ndarray) -> np.ndarray:
 
 
 def _with_whole(cut: Cut, conforming: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    entry, _, _, vertices = cut.simplices(conforming)
-    cells, barycentric = cut.entries["cell"][entry], vertices[:, 0]
+    whole, entries = cut.whole, cut.entries
+    if conforming:
+        # A level set can cross a cell that lies wholly in a union, and split its neighbour.
+        crossed = cut.crossed(whole)
+        extra = np.zeros(np.count_nonzero(crossed), entries.dtype)
+        extra["cell"] = whole[crossed]
+        whole, entries = whole[~crossed], np.concatenate([entries, extra])
+    entry, _, _, vertices = cut.simplices(entries, conforming)
+    cells, barycentric = entries["cell"][entry], vertices[:, 0]
     if cut.is_surface:
         # The core orients a surface by its plane's gradient, which the normal may oppose.
-        opposed = cut.entries["plane"][entry] % 2 == 1
+        opposed = entries["plane"][entry] % 2 == 1
         barycentric[opposed, :2] = barycentric[opposed, 1::-1]
     else:
-        corners = np.broadcast_to(np.eye(cut.dim + 1), (len(cut.whole), cut.dim + 1, cut.dim + 1))
-        cells, barycentric = np.r_[cut.whole, cells], np.concatenate([corners, barycentric])
-    return cells, barycentric, np.arange(len(cells)) < len(cut.whole)
+        corners = np.broadcast_to(np.eye(cut.dim + 1), (len(whole), cut.dim + 1, cut.dim + 1))
+        cells, barycentric = np.r_[whole, cells], np.concatenate([corners, barycentric])
+    return cells, barycentric, np.arange(len(cells)) < len(whole)
 
 
 def _placed(

@@ -65,6 +65,8 @@ def _has_checkpoint(folder: Path, series: list[str], resume: bool, overwrite: bo
             "To start again, choose another --output folder or pass --overwrite."
         )
     folder.mkdir(parents=True, exist_ok=True)
+    for name in reversed(found):
+        (folder / name).unlink()
     return False
 
 

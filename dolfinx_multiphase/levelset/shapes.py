@@ -13,7 +13,8 @@ from scipy import ndimage
 
 import dolfinx
 from dolfinx import fem
-from dolfinx_multiphase.geometry.background import check_space
+from dolfinx_multiphase.geometry.background import background
+from dolfinx_multiphase.levelset.dofs import by_dof
 from dolfinx_multiphase.parallel import collective
 
 Shape = Callable[[np.ndarray], np.ndarray]
@@ -149,11 +150,11 @@ def level_set(
         V = fem.functionspace(V, ("Lagrange", 1))
     if not isinstance(V, fem.FunctionSpace):
         raise TypeError(f"Expected a mesh or a function space, not {type(V).__name__}.")
-    check_space(V)
     if not callable(shape):
         raise TypeError(f"shape must be a callable of x, not {type(shape).__name__}.")
     phi = fem.Function(V, name=name)
-    x = V.tabulate_dof_coordinates().T
+    # The vertices' own coordinates have no rounding error, so a shape's exact zeros stay exact.
+    x = by_dof(V, background(V).coordinates()).T
     with collective(V.mesh.comm):
         values = np.asarray(shape(x))
         if values.shape not in ((), (x.shape[1],)):

@@ -1,8 +1,7 @@
 # SPDX-License-Identifier: MIT
-"""The level sets as a point in a Hilbert space: gradients there, and moves along them."""
+"""The level sets that an optimiser moves: taking gradients at them, and moving them."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 from mpi4py import MPI
 
@@ -12,6 +11,8 @@ from dolfinx import fem, la
 from dolfinx_multiphase.geometry import Region
 from dolfinx_multiphase.geometry.background import background
 from dolfinx_multiphase.levelset.dofs import by_dof, check_layout, dofs_in
+from dolfinx_multiphase.levelset.smoothing import Roughness
+from dolfinx_multiphase.optimise.gradients import Gradients, ceiling, smoothing_share
 from dolfinx_multiphase.parallel import owned
 from dolfinx_multiphase.problems.functional import Functional, depends_on
 
@@ -20,38 +21,14 @@ Evolution = Callable[[fem.Function, fem.Function, float], None]
 Reinitialisation = Callable[[fem.Function], None]
 
 
-@dataclass(frozen=True)
-class Gradients:
-    """The gradients of the objective and then of each constraint.
-
-    A move is a vector c: every boundary goes outwards by the sum of c[i] times gradient i, which
-    changes the functionals by ``-gram @ c`` to first order.
-
-    Attributes:
-        fields: Shape (functionals, level sets, dofs).
-        gram: Their inner products.
-        reach: For each, the most that moving every boundary by one cell could change it.
-    """
-
-    fields: np.ndarray
-    gram: np.ndarray
-    reach: np.ndarray
-    sizes: np.ndarray
-    comm: MPI.Comm
-
-    def length(self, move: np.ndarray) -> float:
-        """Return the furthest that a move takes any boundary, in local cell diameters."""
-        local = np.max(abs(np.tensordot(move, self.fields, 1)) / self.sizes, initial=0)
-        return self.comm.allreduce(float(local), op=MPI.MAX)
-
-
 class Design:
-    """The level sets that an optimiser moves, and the tools that move them."""
+    """The level sets, with the tools that move them. See :class:`Optimiser` for the arguments."""
 
     def __init__(
         self,
         level_sets: Sequence[fem.Function],
         fixed: Region | None,
+        smoothing: float,
         extension: Extension,
         evolve: Evolution,
         reinitialise: Reinitialisation,
@@ -60,9 +37,11 @@ class Design:
         check_layout(V, *level_sets)
         self.level_sets, self.comm = level_sets, V.mesh.comm
         self._extension, self._evolve, self._reinitialise = extension, evolve, reinitialise
+        self._smoothing, self._roughness, self._work = smoothing, Roughness(V), fem.Function(V)
         self._sizes = by_dof(V, background(V).vertex_sizes())
+        self._count = V.dofmap.index_map.size_local
+        self._areas = self._sizes[: self._count] ** (V.mesh.topology.dim - 1)
         self._fixed = np.zeros(len(self._sizes), bool) if fixed is None else dofs_in(V, fixed)
-        self._speed = fem.Function(V)
 
     def check(self, functional: Functional) -> None:
         """Refuse a functional whose gradient would leave out one of the level sets."""
@@ -86,40 +65,52 @@ class Design:
         """Reinitialise the starting design. The fixed part is only scaled, to match the rest."""
         for phi, before in zip(self.level_sets, self.save()):
             self._reinitialise(phi)
-            near = (self._fixed & (abs(phi.x.array) < self._sizes))[: len(owned(phi.x))]
-            new, old = (
-                self.comm.allreduce(abs(v[: len(near)][near]).sum()) for v in (phi.x.array, before)
-            )
+            near = np.flatnonzero((self._fixed & (abs(phi.x.array) < self._sizes))[: self._count])
+            new, old = (self.comm.allreduce(abs(v[near]).sum()) for v in (phi.x.array, before))
             if new > 0 and old > 0:
                 phi.x.array[self._fixed] = new / old * before[self._fixed]
 
     def gradients(self, functionals: Sequence[Functional]) -> Gradients:
         """Differentiate the functionals, and extend their derivatives."""
-        count = len(owned(self._speed.x))
-        fields = np.zeros((len(functionals), len(self.level_sets), len(self._sizes)))
-        derivatives = np.zeros_like(fields[..., :count])
-        for i, functional in enumerate(functionals):
-            vectors = dict(zip(map(id, functional.level_sets), functional.gradient()))
-            for j, phi in enumerate(self.level_sets):
-                if (vector := vectors.get(id(phi))) is not None:
-                    vector.array[self._fixed] = 0
-                    derivatives[i, j] = owned(vector)
-                    fields[i, j] = self._extension(vector).x.array
-        fields[..., self._fixed] = 0
-        gram = self.comm.allreduce(np.einsum("ikn,jkn->ij", derivatives, fields[..., :count]))
-        reach = self.comm.allreduce(abs(derivatives).sum(axis=1) @ self._sizes[:count])
-        return Gradients(fields, gram, reach, self._sizes, self.comm)
+        derivatives = np.array([self._derivative(functional) for functional in functionals])
+        fields = np.array([[self._extended(row) for row in rows] for rows in derivatives])
+        smoothing = self._smoothing * np.array([self._roughness(phi) for phi in self.level_sets])
+        free = ~self._fixed
+        return Gradients(self.comm, derivatives, fields * free, smoothing * free, self._sizes)
 
-    def move(self, start: np.ndarray, gradients: Gradients, move: np.ndarray) -> None:
-        """Make a move from the saved values."""
+    def _derivative(self, functional: Functional) -> np.ndarray:
+        """Return a derivative, capped at 30 times its usual size per unit of surface.
+
+        Where surfaces meet at a grazing angle, the exact derivative is huge, and holds only over a
+        distance far shorter than any step.
+        """
+        vectors = dict(zip(map(id, functional.level_sets), functional.gradient()))
+        rows = np.zeros((len(self.level_sets), self._count))
+        for row, phi in zip(rows, self.level_sets):
+            if id(phi) in vectors:
+                row[:] = owned(vectors[id(phi)]) * ~self._fixed[: self._count]
+        densities = abs(rows) / self._areas
+        # Terms that cancel leave rounding error, which must not count as part of the surface.
+        largest = self.comm.allreduce(float(densities.max(initial=0)), op=MPI.MAX)
+        rows[densities < 1e-12 * largest] = 0
+        limits = self._areas * ceiling(self.comm, densities[rows != 0], 30)
+        return np.clip(rows, -limits, limits)
+
+    def _extended(self, derivative: np.ndarray) -> np.ndarray:
+        owned(self._work.x)[:] = derivative
+        self._work.x.scatter_forward()
+        return self._extension(self._work.x).x.array.copy()
+
+    def move(self, start: np.ndarray, gradients: Gradients, move: np.ndarray, step: float) -> None:
+        """Make a move from the saved values, with a step's share of smoothing."""
         self.restore(start)
-        for phi, before, speed in zip(
-            self.level_sets, start, np.tensordot(move, gradients.fields, 1)
-        ):
-            if not self.comm.allreduce(speed.any(), op=MPI.LOR):
-                continue
-            self._speed.x.array[:] = speed
-            self._evolve(phi, self._speed, 1.0)
-            phi.x.array[self._fixed] = before[self._fixed]
+        speeds = gradients.speeds(move) + smoothing_share(step) * gradients.smoothing
+        for phi, before, speed in zip(self.level_sets, start, speeds):
+            self._work.x.array[:] = speed
+            self._evolve(phi, self._work, 1.0)
+            moved = phi.x.array[:] = np.where(self._fixed, before, phi.x.array)
             self._reinitialise(phi)
-            phi.x.array[self._fixed] = before[self._fixed]
+            # A short move takes only its share of the reinitialisation's error, so that the design
+            # is a continuous function of the step.
+            share = min(2 * max(step, gradients.length(move)), 1)
+            phi.x.array[:] = np.where(self._fixed, before, moved + share * (phi.x.array - moved))

@@ -13,49 +13,19 @@ import numpy as np
 
 from dolfinx_multiphase.geometry import Region
 from dolfinx_multiphase.levelset import GeometricReinitialisation, HilbertianExtension, shift
-from dolfinx_multiphase.optimise.design import (
-    Design,
-    Evolution,
-    Extension,
-    Gradients,
-    Reinitialisation,
-)
+from dolfinx_multiphase.optimise.design import Design, Evolution, Extension, Reinitialisation
+from dolfinx_multiphase.optimise.gradients import Model
+from dolfinx_multiphase.optimise.search import Search
 from dolfinx_multiphase.optimise.history import Step, show
 from dolfinx_multiphase.problems.functional import Functional, Inequality, magnitude
 from dolfinx_multiphase.problems.solver import SolveError
 
 logger = logging.getLogger(__name__)
 
-#: A move, and a test of the objective's and constraints' values after it.
-Proposal = tuple[np.ndarray, Callable[[np.ndarray], bool]]
+#: A move, and the change in the merit function given the functionals' values after it.
+Proposal = tuple[np.ndarray, Callable[[np.ndarray], float]]
 
 _WINDOW = 10
-_SHORTEST = 0.01
-
-
-@dataclasses.dataclass(frozen=True)
-class Model:
-    """What is known at the current design. Each array has the objective first.
-
-    Attributes:
-        values: The functionals' values.
-        scales: The size of their terms.
-        tolerances: How near zero counts as zero.
-        movable: Whether the gradient is more than rounding error.
-        unequal: Whether it is an inequality constraint.
-    """
-
-    values: np.ndarray
-    scales: np.ndarray
-    tolerances: np.ndarray
-    movable: np.ndarray
-    unequal: np.ndarray
-    gradients: Gradients
-
-    def violations(self, values: np.ndarray) -> np.ndarray:
-        """Return by how much these values break each constraint; zero for the objective."""
-        broken = np.where(self.unequal, np.maximum(values, 0), values)
-        return np.r_[0, broken[1:]]
 
 
 class Optimiser:
@@ -69,9 +39,10 @@ class Optimiser:
         constraints: Functionals that must be zero, and inequalities such as ``volume <= 0.3``.
         max_iterations: The last iteration, counted from the very first start.
         tolerance: Stop when the objective has stayed within this fraction for ten iterations,
-            and each constraint holds to this fraction of its size.
+            or has not fallen by it for forty, and each constraint holds to it.
         max_step: The longest step, in local cell diameters.
         max_trials: How many designs a line search may try.
+        smoothing: How strongly each step damps ripples and specks of one cell, from 0 to 1.
         fixed: A region in which the level sets keep their zero sets.
         extension: Turns a derivative into a function. The default is a
             :class:`HilbertianExtension`.
@@ -98,6 +69,7 @@ class Optimiser:
         tolerance: float = 1e-3,
         max_step: float = 1.0,
         max_trials: int = 10,
+        smoothing: float = 1.0,
         fixed: Region | None = None,
         extension: Extension | None = None,
         evolve: Evolution | None = None,
@@ -120,6 +92,8 @@ class Optimiser:
             raise ValueError(
                 "max_step and max_trials must be positive; tolerance and max_iterations, not negative."
             )
+        if not 0 <= smoothing <= 1:
+            raise ValueError(f"smoothing must be from 0 to 1, not {smoothing}.")
         self.max_iterations, self.tolerance = max_iterations, tolerance
         self.max_step, self.max_trials, self.progress = max_step, max_trials, progress
         self.objective, self.level_sets = objective, objective.level_sets
@@ -127,6 +101,7 @@ class Optimiser:
         self._design = Design(
             self.level_sets,
             fixed,
+            smoothing,
             extension or HilbertianExtension(V, fixed=fixed),
             evolve or shift,
             reinitialise or GeometricReinitialisation(V, width=3 + 2 * max_step),
@@ -135,7 +110,7 @@ class Optimiser:
             self._design.check(functional)
         self.history: list[Step] = []
         self.status, self.message = "running", "Not started."
-        self._step = max_step
+        self._search = Search(max_step)
         self._memory: dict[str, Any] = {}
 
     @property
@@ -147,8 +122,8 @@ class Optimiser:
         """Return what, besides the level sets, is needed to resume, as plain JSON data."""
         return {
             "optimiser": type(self).__name__,
-            "step": self._step,
-            "memory": self._memory,
+            "search": dataclasses.asdict(self._search),
+            "memory": dict(self._memory),
             "history": [dataclasses.asdict(step) for step in self.history],
         }
 
@@ -162,7 +137,7 @@ class Optimiser:
         if history and len(history[-1].constraints) != len(self._functionals) - 1:
             raise ValueError("The state was saved with another number of constraints.")
         self.history, self._memory = history, dict(state["memory"])
-        self._step = min(state["step"], self.max_step)
+        self._search = Search(**state["search"])
 
     def run(self) -> Step:
         """Iterate to the end, and return the last step."""
@@ -180,11 +155,15 @@ class Optimiser:
         while self.status == "running":
             started = time.perf_counter()
             model = self._model()
-            if not self._stop_if_done(model) and (step := self._search(model, started)):
+            if not self._stop_if_done(model) and (step := self._advance(model, started)):
                 yield step
 
-    def _propose(self, model: Model, step: float) -> Proposal:
-        """Return a move of about this length, and the test that accepts it."""
+    def _descent(self, model: Model) -> np.ndarray:
+        """Return the direction of steepest descent of the merit function, as a move."""
+        raise NotImplementedError
+
+    def _propose(self, model: Model, step: float, caution: float) -> Proposal:
+        """Return a move of about this length. Any part not tied to it is scaled by ``caution``."""
         raise NotImplementedError
 
     def _accepted(self, model: Model, values: np.ndarray) -> None:
@@ -195,29 +174,34 @@ class Optimiser:
 
     def _model(self) -> Model:
         values, gradients = self._values(), self._design.gradients(self._functionals)
-        scales = np.array([magnitude(functional) for functional in self._functionals])
-        tolerances = max(self.tolerance, 1e-12) * np.maximum(scales, gradients.reach)
-        movable = (gradients.reach > 1e-11 * scales) & (np.diag(gradients.gram) > 0)
-        return Model(values, scales, tolerances, movable, self._unequal, gradients)
+        sizes = np.array([magnitude(functional) for functional in self._functionals])
+        movable = (gradients.reach > 1e-11 * sizes) & (np.diag(gradients.gram) > 0)
+        model = Model(values, np.maximum(sizes, gradients.reach), movable, self._unequal, gradients)
+        for _ in range(3):
+            model = dataclasses.replace(model, gradients=gradients.levelled(self._descent(model)))
+        return model
 
-    def _search(self, model: Model, started: float) -> Step | None:
+    def _advance(self, model: Model, started: float) -> Step | None:
         """Try ever shorter steps. Whatever else happens, the last accepted design is left."""
         start, accepted, failure = self._design.save(), False, ""
+        scale = model.scales[0] or 1
+        changes: list[float] = []
         try:
-            for trial in range(1, self.max_trials + 1):
-                step = self._step
-                move, accepts = self._propose(model, step)
+            for trial in range(self.max_trials):
+                step = min(self._search.step, self.max_step) / 2**trial
+                move, change = self._propose(model, step, min(1, 2 / 2**trial))
+                predicted = change(model.values - model.gradients.gram @ move) / scale
                 try:
-                    self._design.move(start, model.gradients, move)
+                    self._design.move(start, model.gradients, move, step)
                     values = self._values()
-                    accepted = bool(accepts(values))
+                    changes.append(float(change(values) / scale))
                 except (SolveError, FloatingPointError) as error:
+                    changes.append(np.inf)
                     failure = f" A trial failed: {error}"
-                if accepted:
-                    self._step = min(1.2 * step if trial == 1 else step, self.max_step)
+                if accepted := self._search.accepts(step, changes, predicted):
+                    self._search.advance(step, changes, self.max_step, self.tolerance)
                     self._accepted(model, values)
-                    return self._record(values, step, trial, started)
-                self._step = step / 2
+                    return self._record(values, step, len(changes), started)
         finally:
             if not accepted:
                 self._design.restore(start)
@@ -231,11 +215,12 @@ class Optimiser:
 
     def _stop_if_done(self, model: Model) -> bool:
         recent = np.array([[s.objective, *s.constraints] for s in self.history[-_WINDOW - 1 :]])
-        settled = (np.ptp(recent, axis=0) <= model.tolerances) & (len(recent) > _WINDOW)
-        unmet = np.flatnonzero(abs(model.violations(model.values)) > model.tolerances)
+        tolerances = self.tolerance * model.scales
+        settled = (np.ptp(recent, axis=0) <= tolerances) & (len(recent) > _WINDOW)
+        unmet = np.flatnonzero(model.violations(model.values) > tolerances)
         which = ", ".join(f"constraint {i} is {model.values[i]:.3g}" for i in unmet)
         iteration = self.history[-1].iteration
-        if settled[0] and not len(unmet):
+        if (settled[0] or self._search.exhausted) and not len(unmet):
             self.stop("converged", f"Converged after {iteration} iterations.")
         elif settled.all():
             message = f"The design has settled with constraints unmet: {which}. They may conflict."

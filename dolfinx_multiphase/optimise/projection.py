@@ -1,20 +1,19 @@
 # SPDX-License-Identifier: MIT
 """The Hilbertian projection method."""
 
-import os
 import numpy as np
 
-from dolfinx_multiphase.optimise.optimiser import Model, Optimiser, Proposal
+from dolfinx_multiphase.optimise.gradients import Model, smoothing_share
+from dolfinx_multiphase.optimise.optimiser import Optimiser, Proposal
 
-KAPPA = float(os.environ.get("KAPPA", 0.5))
-SLACK = float(os.environ.get("SLACK", 1e-4))
-ALLOW = float(os.environ.get("ALLOW", 0.5))
+#: The fraction of its size by which a constraint may be mended in one iteration.
+_RATE = 0.05
 
 
 def _combination(model: Model, active: np.ndarray, change: np.ndarray) -> np.ndarray:
     """Return the shortest move that lowers the active constraints by ``change``, or most nearly."""
     gram = model.gradients.gram[np.ix_(active, active)]
-    norms = np.sqrt(np.diag(gram))
+    norms = np.sqrt(abs(np.diag(gram)))
     move = np.zeros(len(active))
     if active.any():
         inverse = np.linalg.pinv(gram / np.outer(norms, norms), 1e-8)
@@ -23,53 +22,55 @@ def _combination(model: Model, active: np.ndarray, change: np.ndarray) -> np.nda
 
 
 class HilbertianProjection(Optimiser):
-    """Descend along the constraints, while a Newton step on them restores feasibility.
+    """Descend along the constraints, while a damped Newton step on them restores feasibility.
 
     The objective's gradient is projected off those of the active constraints, in the extension's
     inner product. Dependent and vanishing constraint gradients are passed over. The arguments are
     those of :class:`Optimiser`.
     """
 
-    def _parts(self, model: Model, active: np.ndarray, step: float) -> tuple[np.ndarray, ...]:
-        """Return the projected gradient, and the moves along it and back to the constraints."""
-        gradients = model.gradients
-        projected = -_combination(model, active, gradients.gram[:, 0])
+    def _split(self, model: Model, active: np.ndarray, step: float) -> tuple[np.ndarray, ...]:
+        """Return the projected gradient, the move along it, and the move to the constraints."""
+        gradients, gram = model.gradients, model.gradients.gram
+        projected = -_combination(model, active, gram[:, 0])
         projected[0] = 1
         descent = np.zeros_like(projected)
-        if (
-            model.movable[0]
-            and projected @ gradients.gram @ projected > 1e-12 * gradients.gram[0, 0]
-        ):
+        if model.movable[0] and abs(projected @ gram @ projected) > 1e-12 * abs(gram[0, 0]):
             descent = step / gradients.length(projected) * projected
+        # Mending slowly gives the descent time to choose which members to keep.
+        limits = _RATE * np.maximum(model.scales, abs(model.values))
+        haste = np.max(abs(model.values[active]) / limits[active], initial=1)
         restoring = _combination(model, active, model.values)
-        restoring /= max(1, gradients.length(restoring) / (KAPPA * step))
+        restoring /= max(haste, 2 * gradients.length(restoring) / self.max_step)
+        descent += _combination(model, active, smoothing_share(step) * gradients.drift)
         return projected, descent, restoring
 
-    def _propose(self, model: Model, step: float) -> Proposal:
-        gram, optional = model.gradients.gram, model.unequal & model.movable
+    def _parts(self, model: Model, step: float) -> tuple[np.ndarray, ...]:
+        """Split a move, holding just those inequalities that it would otherwise break."""
+        optional = model.unequal & model.movable
         active = model.movable & (~model.unequal | (model.values > 0))
         active[0] = False
-        # Release inequalities that the move would leave anyway, and hold those it would break.
         for _ in range(2 * np.count_nonzero(optional) + 1):
-            projected, descent, restoring = self._parts(model, active, step)
-            move = descent + restoring
+            parts = self._split(model, active, step)
+            move = parts[1] + parts[2]
             slack = optional & active & (move < 0)
-            broken = optional & ~active & (model.values - gram @ move > 0)
+            broken = optional & ~active & (model.values > model.gradients.gram @ move)
             if not (wrong := np.flatnonzero(slack if slack.any() else broken)).size:
                 break
             active[wrong[0]] ^= True
+        return parts
 
-        allowance = ALLOW * abs(projected[1:]) @ abs(gram @ restoring)[1:] + SLACK * model.scales[0]
+    def _descent(self, model: Model) -> np.ndarray:
+        return self._parts(model, self._search.step)[0]
 
-        def accepts(values: np.ndarray) -> bool:
-            if os.environ.get("DBG"):
-                print(
-                    "   ",
-                    step,
-                    projected @ (values - model.values) / model.scales[0],
-                    -projected @ gram @ move / model.scales[0],
-                    allowance / model.scales[0],
-                )
-            return projected @ (values - model.values) <= allowance
+    def _propose(self, model: Model, step: float, caution: float) -> Proposal:
+        projected, descent, restoring = self._parts(model, step)
+        # Where the descent has to creep, the mending waits for it.
+        restoring = caution * np.clip(4 * step / self.max_step, 0.2, 1) * restoring
 
-        return move, accepts
+        def change(values: np.ndarray) -> float:
+            """Price each constraint by its multiplier, and its violation by half as much again."""
+            mended = model.violations(model.values) - model.violations(values)
+            return projected @ (values - model.values) - 0.5 * abs(projected) @ mended
+
+        return descent + restoring, change

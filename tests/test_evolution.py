@@ -1,0 +1,121 @@
+# SPDX-License-Identifier: MIT
+"""Extension, transport and reinitialisation, each on its own."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from helpers import WORLD, both_dimensions, largest, regions, set_values, size, unit_mesh
+
+import dolfinx_multiphase as dm
+import ufl
+from dolfinx import fem, la
+
+REINITIALISATIONS = [dm.GeometricReinitialisation, dm.PicardReinitialisation]
+
+
+def design(dim, n, shape, comm=WORLD):
+    (region,) = regions(unit_mesh(dim, n, comm), shape)
+    phi = region.level_sets[0]
+    return phi, phi.function_space, lambda: size(dm.dx(region))
+
+
+def constant(V, value):
+    return set_values(fem.Function(V), lambda x: value + 0 * x[0])
+
+
+def distance_from(phi, shape):
+    return largest(phi.x.array - set_values(fem.Function(phi.function_space), shape).x.array)
+
+
+@pytest.mark.parametrize("options", [None, dm.amg_options()])
+def test_the_extension_solves_its_equation(options):
+    """A cosine is an eigenfunction of the Laplacian with natural conditions."""
+    _, V, _ = design(2, 40, lambda x: x[0])
+    x, length = ufl.SpatialCoordinate(V.mesh), 3 * np.sqrt(2) / 40
+    load = fem.assemble_vector(fem.form(ufl.cos(np.pi * x[0]) * ufl.TestFunction(V) * ufl.dx))
+    load.scatter_reverse(la.InsertMode.add)
+    g = dm.HilbertianExtension(V, alpha=3, petsc_options=options)(load)
+    assert distance_from(g, lambda x: np.cos(np.pi * x[0]) / (1 + (np.pi * length) ** 2)) < 1e-3
+    fixed = fem.locate_dofs_geometrical(V, lambda x: x[0] < 0.2)
+    g = dm.HilbertianExtension(V, fixed=fixed, petsc_options=options)(load)
+    assert largest(g.x.array[fixed]) == 0 and largest(g.x.array) > 0.5
+
+
+@pytest.mark.parametrize("make", [dm.Transport, lambda V: dm.shift])
+@both_dimensions
+def test_a_plane_moves_out_and_back_and_stands_still(make, dim):
+    phi, V, volume = design(dim, 20 if dim == 2 else 6, lambda x: x[0] - 0.3)
+    evolve, start = make(V), phi.x.array.copy()
+    for _ in range(100):
+        evolve(phi, constant(V, 0), 0.1)
+    assert largest(phi.x.array - start) == 0
+    for speed, expected in [(1, 0.4), (-1, 0.3)]:
+        evolve(phi, constant(V, speed), 0.1)
+        assert volume() == pytest.approx(expected, abs=1e-9)
+
+
+def test_transport_of_a_disc_converges_whatever_its_slope():
+    errors = []
+    for n in (16, 32):
+        phi, V, area = design(2, n, lambda x: 1e-9 * ((x[0] - 0.5) ** 2 + (x[1] - 0.5) ** 2 - 0.09))
+        dm.Transport(V)(phi, constant(V, -1), 0.1)
+        errors.append(abs(area() - np.pi * 0.2**2))
+    assert errors[1] < 0.3 * errors[0] and errors[1] < 1e-3
+
+
+@pytest.mark.parametrize("method", REINITIALISATIONS)
+def test_a_clipped_ramp_becomes_a_distance(method):
+    phi, V, area = design(2, 20, lambda x: np.clip(5 * (x[0] - 0.33), -0.5, 0.5))
+    method(V)(phi)
+    exact = method is dm.GeometricReinitialisation
+    assert distance_from(phi, lambda x: x[0] - 0.33) < (1e-12 if exact else 0.05)
+    assert area() == pytest.approx(0.33, abs=1e-12 if exact else 1e-3)
+
+
+def test_fifty_reinitialisations_keep_a_disc():
+    phi, V, area = design(2, 40, dm.ball([0.5, 0.5], 0.3))
+    reinitialise, start = dm.GeometricReinitialisation(V), area()
+    for _ in range(50):
+        reinitialise(phi)
+    assert area() == pytest.approx(start, rel=0.005)
+
+
+@both_dimensions
+def test_distances_reach_across_ranks(dim):
+    centre, results = [0.2, 0.25, 0.3][:dim], []
+    for comm in (MPI.COMM_SELF, WORLD):
+        phi, V, _ = design(dim, 12, lambda x: np.expm1(2 * dm.ball(centre, 0.19)(x)), comm)
+        dm.GeometricReinitialisation(V)(phi)
+        assert distance_from(phi, dm.ball(centre, 0.19)) < 0.02
+        results.append(dm.integrate(phi**2 * ufl.dx))
+    assert results[1] == pytest.approx(results[0], rel=1e-12)
+
+
+def test_a_width_caps_the_distance():
+    phi, V, _ = design(2, 20, lambda x: 3 * (x[0] - 0.33))
+    dm.GeometricReinitialisation(V, width=3)(phi)
+    cap = 3 * np.sqrt(2) / 20
+    assert distance_from(phi, lambda x: np.clip(x[0] - 0.33, -cap, cap)) < 1e-12
+
+
+@pytest.mark.parametrize("value", [-1, 0, 1])
+def test_a_level_set_with_no_zero_set_passes_through(value):
+    phi, V, _ = design(2, 4, lambda x: value + 0 * x[0])
+    (derivative,) = dm.shape_gradient(1 * dm.dx(dm.Region(phi)), [phi])
+    assert largest(dm.HilbertianExtension(V)(derivative).x.array) == 0
+    dm.Transport(V)(phi, constant(V, 1), 0.1)
+    for method in REINITIALISATIONS:
+        method(V)(phi)
+    assert largest(phi.x.array - value) < 1e-14
+
+
+def test_bad_speeds_are_refused_on_every_rank():
+    phi, V, _ = design(2, 4, lambda x: x[0] - 0.3)
+    speed = constant(V, np.nan if WORLD.rank == 0 else 1)
+    for evolve in (dm.shift, dm.Transport(V)):
+        with pytest.raises(ValueError, match="NaN"):
+            evolve(phi, speed, 0.1)
+        with pytest.raises(ValueError, match="same P1 space"):
+            evolve(phi, design(2, 4, lambda x: x[0])[0], 0.1)
+    assert distance_from(phi, lambda x: x[0] - 0.3) == 0
