@@ -94,11 +94,12 @@ J = dm.ReducedFunctional(energy(uh, uh), [phi1, phi2], problems=[state])
 volumes = [dm.ReducedFunctional(1 * measure, [phi1, phi2]) / 0.5**3 for measure in dx]
 total_load = dm.ReducedFunctional(dm.patch_load(1, [1] * 3, phases, pads, faces), [phi1, phi2])
 
+extension = dm.HilbertianExtension(V, alpha=2, petsc_options=solver)
 optimiser = dm.HilbertianProjection(
     J,
     constraints=[volume - 0.02 for volume in volumes],
     report={f"volume_{i + 1}": volume for i, volume in enumerate(volumes)} | {"load": total_load},
-    extension=dm.HilbertianExtension(V, alpha=2, petsc_options=solver),
+    extension=extension,
     max_iterations=options.max_iterations,
 )
 names = ["phase_1", "phase_2", "phase_3"]

@@ -177,7 +177,7 @@ def test_what_cannot_be_differentiated_is_refused():
     with pytest.raises(ValueError, match="Dirichlet"):
         dm.ReducedFunctional(second.u * dx, level_sets, [first, second])
     with pytest.raises(ValueError, match="same function"):
-        dm.ReducedFunctional(compliance, level_sets, [first, poisson(body, u=first.u)[0]])
+        dm.ReducedFunctional(compliance, level_sets, [first, first.with_load(v * dx, first.u)])
     with pytest.raises(ValueError, match="circle"):
         w = fem.Function(V)
         one = dm.LinearProblem(u * v * dx, w * v * dx)

@@ -45,7 +45,7 @@ def test_two_phases_converge_at_the_optimal_rate(dim):
         e = [uh[i] - exact[i] for i in range(2)]
         return [np.hypot(*(norm(d(e[i]), phases[i], 4) for i in range(2))) for d in (abs, ufl.grad)]
 
-    assert np.all(rates([errors(n) for n in ((16, 32) if dim == 2 else (10, 20))]) > [1.9, 0.95])
+    assert np.all(rates([errors(n) for n in ((16, 32) if dim == 2 else (12, 24))]) > [1.9, 0.95])
 
 
 @pytest.mark.parametrize("degree, family", [(1, "Lagrange"), (2, "Lagrange"), (1, "DG")])
@@ -119,7 +119,7 @@ def test_elastic_inclusion():
     """Lame's solution: u = A x inside a disc, and (B + C / r^2) x outside it."""
     radius, lame, shear = 0.4, [6.0, 1.2], [4.0, 0.8]
     matching = [[1, -1 / radius**2], [lame[0] + shear[0], shear[1] / radius**2]]
-    A, C = np.linalg.solve(matching, [1, lame[1] + shear[1]])
+    A, C = np.linalg.solve(matching, [1, lame[1] + shear[1]]).tolist()
 
     def errors(n):
         mesh = create_rectangle(WORLD, [[-1, -1], [1, 1]], [n, n])
@@ -178,4 +178,4 @@ def test_stokes_round_a_body(degree, expected):
 
     coarse, fine = errors(24), errors(48)
     assert np.all(rates([coarse, fine])[:2] > expected)
-    assert fine[2] < (0.03 if degree == 1 else 1e-3) and fine[2] < coarse[2]
+    assert fine[2] < 0.6**degree * coarse[2] and fine[2] < (2 / 48) ** degree

@@ -31,8 +31,8 @@ def distance_from(phi, shape):
 @pytest.mark.parametrize("options", [None, dm.amg_options()])
 def test_the_extension_solves_its_equation(options):
     """A cosine is an eigenfunction of the Laplacian with natural conditions."""
-    _, V, _ = design(2, 40, lambda x: x[0])
-    x, length = ufl.SpatialCoordinate(V.mesh), 3 * np.sqrt(2) / 40
+    _, V, _ = design(2, 64, lambda x: x[0])
+    x, length = ufl.SpatialCoordinate(V.mesh), 3 * np.sqrt(2) / 64
     load = fem.assemble_vector(fem.form(ufl.cos(np.pi * x[0]) * ufl.TestFunction(V) * ufl.dx))
     load.scatter_reverse(la.InsertMode.add)
     g = dm.HilbertianExtension(V, alpha=3, petsc_options=options)(load)
@@ -69,7 +69,8 @@ def test_a_clipped_ramp_becomes_a_distance(method):
     phi, V, area = design(2, 20, lambda x: np.clip(5 * (x[0] - 0.33), -0.5, 0.5))
     method(V)(phi)
     exact = method is dm.GeometricReinitialisation
-    assert distance_from(phi, lambda x: x[0] - 0.33) < (1e-12 if exact else 0.05)
+    # Picard's viscosity flattens the last cell by the mesh's boundary.
+    assert distance_from(phi, lambda x: x[0] - 0.33) < (1e-12 if exact else np.sqrt(2) / 20)
     assert area() == pytest.approx(0.33, abs=1e-12 if exact else 1e-3)
 
 

@@ -17,6 +17,7 @@ from dolfinx import fem
 from dolfinx.mesh import locate_entities_boundary
 
 BALLS = dm.ball([0.48, 0.5], 0.33), dm.ball([0.69, 0.58], 0.26)
+BLOCK_LU = {f"fieldsplit_{i}_pc_type": "redundant" for i in range(2)}
 
 
 def laplace(omega):
@@ -42,7 +43,7 @@ def test_only_active_dofs_are_solved_for_and_they_follow_the_level_set():
     [
         dm.amg_options(),
         {"pc_type": "cholesky"},
-        {"ksp_type": "gmres", "pc_type": "fieldsplit", "ksp_gmres_restart": 500, "ksp_max_it": 500},
+        {"ksp_type": "gmres", "pc_type": "fieldsplit", "ksp_gmres_restart": 200} | BLOCK_LU,
     ],
 )
 def test_solvers_agree(options):
@@ -83,21 +84,22 @@ def test_newton_and_the_condition_number_do_not_mind_slivers():
     F += nitsche(u, v, exact, lambda w: (1 + u**2) * ufl.grad(w), dm.boundary(omega), 200)
     F -= ufl.dot(flux, ufl.FacetNormal(mesh)) * v * dm.ds(omega)
 
-    def worst_condition(order):
-        problem = dm.NonlinearProblem(F + dm.ghost_penalty(u, v, omega, order=order), u, bcs=[bc])
-        conditions = []
-        for epsilon in (1e-2, 1e-5, 1e-8, 1e-11, 1e-14) if order == 2 else (1e-5,):
-            phi.x.array[:], u.x.array[:] = aligned - epsilon, 1
-            problem.solve()
-            assert dm.integrate((u - exact) ** 2 * dm.dx(omega)) < 1e-18
-            A = problem.A
-            rows = A.getValues(range(*A.getOwnershipRange()), range(A.getSize()[1]))
-            conditions.append(np.linalg.cond(np.vstack(WORLD.allgather(rows))))
-        return max(conditions), min(conditions)
+    def condition(A):
+        rows = A.getValues(range(*A.getOwnershipRange()), range(A.getSize()[1]))
+        return np.linalg.cond(np.vstack(WORLD.allgather(rows)))
 
-    worst, best = worst_condition(order=2)
-    assert worst < 3 * best and worst < 1e6
-    assert worst_condition(order=1)[0] > 100 * worst
+    problem = dm.NonlinearProblem(F + dm.ghost_penalty(u, v, omega, order=2), u, bcs=[bc])
+    conditions = []
+    for epsilon in (1e-2, 1e-5, 1e-8, 1e-11, 1e-14):
+        phi.x.array[:], u.x.array[:] = aligned - epsilon, 1
+        problem.solve()
+        assert dm.integrate((u - exact) ** 2 * dm.dx(omega)) < 1e-18
+        conditions.append(condition(problem.A))
+    assert conditions[1:] == pytest.approx([conditions[-1]] * 4, rel=0.01) and max(conditions) < 1e5
+
+    first_order = dm.LinearProblem(ufl.derivative(F + dm.ghost_penalty(u, v, omega), u), 0, bcs=[bc])
+    first_order.solve()
+    assert condition(first_order.A) > 1e6 * max(conditions)
 
 
 @pytest.mark.parametrize("n", [1, 8])

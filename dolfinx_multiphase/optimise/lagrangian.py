@@ -48,13 +48,16 @@ class AugmentedLagrangian(Optimiser):
             C = self._effective(model, values)
             return values[0] + (multipliers + penalties * C / 2) @ C
 
-        move = step / (model.gradients.length(direction) or np.inf) * direction
-        return move, lambda values: merit(values) - merit(model.values)
+        # Go no further than the penalties' own minimum along the direction.
+        slopes, time = model.gradients.gram @ direction, step / (model.gradients.length(direction) or np.inf)
+        if (curvature := penalties @ (slopes * (direction != 0)) ** 2) > 0:
+            time = min(time, caution * abs(direction @ slopes) / curvature)
+        return time * direction, lambda values: merit(values) - merit(model.values)
 
     def _accepted(self, model: Model, values: np.ndarray) -> None:
         multipliers, penalties = self._coefficients(model)
         before, after = self._effective(model, model.values), self._effective(model, values)
         # One step does not minimise the merit, so it earns only part of the usual update.
-        self._memory["multipliers"] = (multipliers + 0.1 * penalties * after).tolist()
-        stuck = (abs(after) > self.tolerance * model.scales) & (abs(after) > 0.95 * abs(before))
+        self._memory["multipliers"] = (multipliers + 0.2 * penalties * after).tolist()
+        stuck = (abs(after) > self.tolerance * model.scales) & (after * before > 0.95 * before**2)
         self._memory["penalties"] = np.where(stuck, 1.1 * penalties, penalties).tolist()

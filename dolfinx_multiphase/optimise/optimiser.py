@@ -110,7 +110,7 @@ class Optimiser:
             self._design.check(functional)
         self.history: list[Step] = []
         self.status, self.message = "running", "Not started."
-        self._search = Search(max_step)
+        self._search = Search()
         self._memory: dict[str, Any] = {}
 
     @property
@@ -188,7 +188,8 @@ class Optimiser:
         changes: list[float] = []
         try:
             for trial in range(self.max_trials):
-                step = min(self._search.step, self.max_step) / 2**trial
+                fraction = self._search.step / 2**trial
+                step = fraction * self.max_step
                 move, change = self._propose(model, step, min(1, 2 / 2**trial))
                 predicted = change(model.values - model.gradients.gram @ move) / scale
                 try:
@@ -198,8 +199,8 @@ class Optimiser:
                 except (SolveError, FloatingPointError) as error:
                     changes.append(np.inf)
                     failure = f" A trial failed: {error}"
-                if accepted := self._search.accepts(step, changes, predicted):
-                    self._search.advance(step, changes, self.max_step, self.tolerance)
+                if accepted := self._search.accepts(fraction, changes, predicted):
+                    self._search.advance(fraction, changes, self.tolerance)
                     self._accepted(model, values)
                     return self._record(values, step, len(changes), started)
         finally:

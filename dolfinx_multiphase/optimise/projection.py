@@ -37,11 +37,13 @@ class HilbertianProjection(Optimiser):
         descent = np.zeros_like(projected)
         if model.movable[0] and abs(projected @ gram @ projected) > 1e-12 * abs(gram[0, 0]):
             descent = step / gradients.length(projected) * projected
-        # Mending slowly gives the descent time to choose which members to keep.
-        limits = _RATE * np.maximum(model.scales, abs(model.values))
-        haste = np.max(abs(model.values[active]) / limits[active], initial=1)
+        # Mending slowly gives the descent time to choose which members to keep, so it slows down
+        # further while the descent has to creep.
+        pace = np.clip(4 * step / self.max_step, 0.2, 1)
+        sizes = np.maximum(model.scales, abs(model.values))[active]
+        haste = np.max(abs(model.values[active]) / (_RATE * sizes), initial=0)
         restoring = _combination(model, active, model.values)
-        restoring /= max(haste, 2 * gradients.length(restoring) / self.max_step)
+        restoring /= max(1, haste / pace, 2 * gradients.length(restoring) / (pace * self.max_step))
         descent += _combination(model, active, smoothing_share(step) * gradients.drift)
         return projected, descent, restoring
 
@@ -61,16 +63,14 @@ class HilbertianProjection(Optimiser):
         return parts
 
     def _descent(self, model: Model) -> np.ndarray:
-        return self._parts(model, self._search.step)[0]
+        return self._parts(model, self._search.step * self.max_step)[0]
 
     def _propose(self, model: Model, step: float, caution: float) -> Proposal:
         projected, descent, restoring = self._parts(model, step)
-        # Where the descent has to creep, the mending waits for it.
-        restoring = caution * np.clip(4 * step / self.max_step, 0.2, 1) * restoring
 
         def change(values: np.ndarray) -> float:
             """Price each constraint by its multiplier, and its violation by half as much again."""
             mended = model.violations(model.values) - model.violations(values)
             return projected @ (values - model.values) - 0.5 * abs(projected) @ mended
 
-        return descent + restoring, change
+        return descent + caution * restoring, change

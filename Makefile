@@ -1,0 +1,46 @@
+# Each target sets up what it needs. ARGS passes options on, as in `make demo ARGS=--obstacles`.
+
+# The active environment is used if it has DOLFINx 0.11, and .venv otherwise.
+PYTHON = $(shell cat build/python)
+RUN = PATH="$(dir $(PYTHON)):$$PATH" OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+CONFIGURE = $(RUN) cmake -S cpp -DCMAKE_BUILD_TYPE=Release -DDM_WARNINGS_AS_ERRORS=ON
+MPI_TEST = $(RUN) timeout 600 mpiexec
+# What runs on more ranks than a small machine has cores.
+CROWDED = tests/test_parallel.py tests/test_isolated.py tests/test_adjoints.py::test_one_rank_and_all_ranks_agree
+
+.PHONY: demo test lint docs notebooks sanitize bench setup-demos setup-dev
+
+demo: setup-demos
+	$(RUN) python demos/demo_diffusion.py $(ARGS)
+
+test: lint docs
+	$(RUN) python -m pytest -q $(ARGS)
+	$(MPI_TEST) -n 2 python -m pytest -q -x -p no:cacheprovider $(ARGS)
+	$(MPI_TEST) -n 3 python -m pytest -q -x -p no:cacheprovider $(CROWDED)
+
+lint: setup-dev
+	$(RUN) ruff check .
+	$(RUN) ruff format --check .
+	$(RUN) mypy
+
+docs: setup-dev
+	$(RUN) sphinx-build -q -W -b html docs build/docs
+
+notebooks: setup-dev
+	mkdir -p build/notebooks
+	for name in poisson shape_derivative bracket; do \
+	  $(RUN) jupytext --to ipynb --set-kernel python3 -o build/notebooks/$$name.ipynb demos/demo_$$name.py || exit 1; \
+	done
+
+sanitize: setup-dev
+	$(CONFIGURE) -B build/sanitize -DCMAKE_CXX_FLAGS_RELEASE=-O2 -DDM_SANITIZE=ON
+	$(RUN) cmake --build build/sanitize -j 2
+	build/sanitize/properties $(ARGS)
+
+bench: setup-demos
+	test -f build/peer/ready || { $(PYTHON) -m venv build/peer && \
+	  build/peer/bin/python -m pip install -q numpy xfem && touch build/peer/ready; }
+	$(RUN) python benchmarks/ratios.py --peer build/peer/bin/python $(ARGS)
+
+setup-demos setup-dev: setup-%:
+	@sh tools/setup.sh $*

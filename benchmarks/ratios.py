@@ -1,0 +1,123 @@
+# SPDX-License-Identifier: MIT
+"""Print each speed and memory figure of the manual as a ratio, from one run. See `make bench`."""
+
+import argparse
+import csv
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+from common import best_time, listing_values
+from setting import Setting
+
+import dolfinx_multiphase as dm
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.fem import petsc
+
+HERE = Path(__file__).parent
+
+
+def run(*command: object, **environment: str) -> str:
+    """Run a command, and return the last line that it prints."""
+    arguments, settings = list(map(str, command)), os.environ | environment
+    return subprocess.check_output(arguments, env=settings, text=True).splitlines()[-1]
+
+
+def show(name: str, ours: float, yardstick: float, target: str = "") -> None:
+    """Print one ratio, with its two figures."""
+    print(f"{name:58}{ours:9.4g} /{yardstick:9.4g} ={ours / yardstick:7.3f}   {target}", flush=True)
+
+
+def demo(name: str, *options: object, **environment: str) -> list[dict[str, str]]:
+    """Run a demo, and return its history."""
+    with tempfile.TemporaryDirectory() as folder:
+        script = HERE.parent / "demos" / f"demo_{name}.py"
+        run(sys.executable, script, "--output", folder, *options, **environment)
+        return list(csv.DictReader(Path(folder, "history.csv").read_text().splitlines()))
+
+
+def kernels(peer_python: str) -> None:
+    """Compare the integral, the matrix and the gradient with their yardsticks."""
+    peer = json.loads(run(peer_python, HERE / "peer.py", 65))
+    setting = Setting(65, listing_values)
+    D1, D2, D3 = setting.regions()
+    dx, x = dm.dx(D1 - D2 - D3, degree=2), setting.x
+    u, v = ufl.TrialFunction(setting.V), ufl.TestFunction(setting.V)
+    f = ufl.cos(x[0]) * ufl.cos(x[1]) * ufl.cos(x[2])
+    J, a = dm.form(f * dx), dm.form((ufl.dot(ufl.grad(u), ufl.grad(v)) + u * v) * dx)
+    if not np.isclose(dm.integrate(J), peer["value"], rtol=1e-6):
+        raise RuntimeError("The two packages disagree on the integral.")
+    show("integral / ngsxfem", setting.time(lambda: dm.integrate(J), 15), peer["integral"], "<= 0.2")
+    seconds = setting.time(lambda: fem.assemble_matrix(a))
+    show("matrix with sparsity / ngsxfem", seconds, peer["matrix"], "<= 0.2")
+    dual, exact = (
+        setting.time(lambda method=method: dm.shape_gradient(J, setting.level_sets, method), 15)
+        for method in ("dual", "exact")
+    )
+    show("gradient / stock assembly", dual, setting.time_stock(f), "<= 0.2")
+    show("dual / exact gradient", dual, exact, "<= 1.5")
+
+
+def iteration() -> None:
+    """Compare an iteration of the 2D demo with a Poisson solve, and time compiling."""
+    square = mesh.create_unit_square(MPI.COMM_WORLD, 100, 100, diagonal=mesh.DiagonalType.crossed)
+    V = fem.functionspace(square, ("Lagrange", 1))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    bc = fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0)), V)
+    options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+    a, L = ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx, v * ufl.dx
+    stock = petsc.LinearProblem(a, L, bcs=[bc], petsc_options=options, petsc_options_prefix="stock_")
+    with tempfile.TemporaryDirectory() as cache:
+        times = []
+        for _ in range(2):
+            start = time.perf_counter()
+            demo("diffusion", "--max-iterations", 1, XDG_CACHE_HOME=cache)
+            times.append(time.perf_counter() - start)
+        rows = demo("diffusion", "--max-iterations", 30, XDG_CACHE_HOME=cache)
+    mean = np.mean([float(row["seconds"]) for row in rows[1:]])
+    show("2D iteration / stock Poisson solve", mean, best_time(stock.solve, lambda _: None), "<= 4")
+    show("2D demo to iteration 1: cold / warm JIT cache", *times)
+
+
+def scaling() -> None:
+    """Measure memory, growth with the mesh, and weak scaling."""
+
+    def study(ranks: int, cells: float) -> dict[str, float]:
+        script = HERE / "scaling.py"
+        return json.loads(run("mpiexec", "-n", ranks, sys.executable, script, "--cells", cells))
+
+    small, large, doubled = study(1, 5.7e5), study(1, 5.7e6), study(2, 1.14e6)
+    for name in ("volume", "surface"):
+        peak = f"{name}_peak_mb"
+        show(f"{name} gradient: peak / resting MB, 5.7M cells", large[peak], large["resting_mb"], "<= 1.25")
+        show(f"{name} gradient: time at 10 times the cells", large[name], small[name], "<= 10")
+        extra = [result[peak] - result["resting_mb"] for result in (large, small)]
+        show(f"{name} gradient: added MB at 10 times the cells", *extra, "<= 10")
+        efficiency = [small[key] / doubled[key] for key in (name, "stock")]
+        show(f"{name} gradient: weak efficiency on 2 ranks / stock's", *efficiency, ">= 0.9")
+
+
+def multigrid() -> None:
+    """Count Krylov iterations in five steps of the 3D demo, with no direct solver."""
+    counts = [json.loads(run(sys.executable, HERE / "krylov.py", n)) for n in (112, 60)]
+    show("3D iteration with multigrid: 1.05M / 162,000 cells", *(c["seconds"] for c in counts))
+    for name in ("state", "extension"):
+        show(f"{name} Krylov iterations: 1.05M / 162,000 cells", *(c[name] for c in counts), "< 2")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--peer", required=True, help="a Python that has the package xfem")
+    parser.add_argument("--only", choices=["kernels", "iteration", "scaling", "multigrid"])
+    arguments = parser.parse_args()
+    parts = {"kernels": lambda: kernels(arguments.peer), "iteration": iteration, "scaling": scaling, "multigrid": multigrid}
+    for part in [arguments.only] if arguments.only else parts:
+        parts[part]()
