@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 from mpi4py import MPI
@@ -74,7 +75,7 @@ def iteration() -> None:
     bc = fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0)), V)
     options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
     a, L = ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx, v * ufl.dx
-    stock = petsc.LinearProblem(a, L, bcs=[bc], petsc_options=options, petsc_options_prefix="stock_")
+    stock = partial(petsc.LinearProblem, a, L, bcs=[bc], petsc_options=options, petsc_options_prefix="stock_")
     with tempfile.TemporaryDirectory() as cache:
         times = []
         for _ in range(2):
@@ -83,7 +84,11 @@ def iteration() -> None:
             times.append(time.perf_counter() - start)
         rows = demo("diffusion", "--max-iterations", 30, XDG_CACHE_HOME=cache)
     mean = np.mean([float(row["seconds"]) for row in rows[1:]])
-    show("2D iteration / stock Poisson solve", mean, best_time(stock.solve, lambda _: None), "<= 4")
+    # A cut problem's sparsity changes at every step, so the like of it is a first solve.
+    first = best_time(lambda: stock().solve(), lambda _: None)
+    show("2D iteration / stock Poisson solve", mean, first, "<= 4")
+    again = best_time(stock().solve, lambda _: None)
+    show("2D iteration / the same, reusing sparsity and analysis", mean, again)
     show("2D demo to iteration 1: cold / warm JIT cache", *times)
 
 

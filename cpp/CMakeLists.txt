@@ -21,7 +21,7 @@ endif()
 
 add_library(dm_core SHARED
   classify.cpp components.cpp core.cpp distance.cpp exact.cpp gradient.cpp kernels.cpp
-  polynomial.cpp quadrature.cpp)
+  polynomial.cpp quadrature.cpp snapshot.cpp)
 set_target_properties(dm_core PROPERTIES CXX_VISIBILITY_PRESET hidden SUFFIX .so)
 install(TARGETS dm_core LIBRARY DESTINATION dolfinx_multiphase/geometry)
 install(FILES core.h DESTINATION dolfinx_multiphase/geometry)

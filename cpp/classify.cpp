@@ -4,43 +4,70 @@
 
 #include "cutter.h"
 #include "interface.h"
+#include "vectorised.h"
 
 namespace dm {
 namespace {
 
-/// Call `visit(cell, verdict)` for each cell that the signs at its vertices do not rule out.
+template <class Signs>
+DM_VECTORISED void mark_negative(const double* values, int32_t count, Signs flag, Signs* signs) {
+  for (int32_t v = 0; v < count; ++v) signs[v] |= values[v] < 0 ? flag : 0;
+}
+
+/// What the signs at a cell's vertices tell. The first two are the `plane` of its only entry.
+enum Kind { cut, cut_reversed, outside, inside, unclear };
+
+/// Judge by the level sets that are negative at all of the vertices, and at any.
+Kind judge(const dm_geometry& g, Expression& expression, Mask all, Mask any) {
+  const Mask cutting = all ^ any;
+  const State state{~cutting, all}, behind = state.with(cutting, any), ahead = state.with(cutting, 0);
+  const auto holds = [&](State back, State front) {
+    const Verdict verdict = expression.back(back);
+    return g.front < 0 ? verdict : both(verdict, expression.front(front));
+  };
+  if (holds(state, state) == no || (g.front >= 0 && !cutting)) return outside;
+  if (holds(state, state) == yes && g.front < 0) return inside;
+  if (!std::has_single_bit(cutting) || g.lowered) return unclear;
+  const bool forward = holds(behind, ahead) == yes, backward = holds(ahead, behind) == yes;
+  if (g.front < 0) return forward != backward ? cut : forward ? inside : outside;
+  return forward ? cut : backward ? cut_reversed : outside;
+}
+
+/// Call `visit(cell, kind)` for each cell that the signs at its vertices do not rule out.
 template <int D, class Signs, class Visit>
 void scan(const dm_geometry& g, Expression& expression, Visit&& visit) {
   std::vector<Signs> signs(g.num_vertices);
-  for (int l = 0; l < g.num_level_sets; ++l) {
-    const double* values = g.values[l];
-    Signs* out = signs.data();
-    for (int32_t v = 0, n = g.num_vertices; v < n; ++v) out[v] |= Signs(values[v] < 0) << l;
-  }
-  const auto judge = [&](Mask all, Mask any) {
-    const State state{~(all ^ any), all};
-    const Verdict back = expression.back(state);
-    return g.front < 0 ? back : all == any ? no : both(back, expression.front(state));
-  };
+  for (int l = 0; l < g.num_level_sets; ++l)
+    mark_negative(g.values[l], g.num_vertices, Signs(bit(l)), signs.data());
   struct Memo {
     Signs all, any;
-    Verdict verdict;
+    Kind kind;
   };
   std::array<Memo, 256> memos;
-  memos.fill({0, 0, judge(0, 0)});
-  const Signs* sign = signs.data();
-  const int32_t* vertices = g.cells;
-  const Mask* lowered = g.lowered;
-  for (int32_t cell = 0, n = g.num_cells; cell < n; ++cell, vertices += D + 1) {
-    Signs all = sign[vertices[0]], any = all;
-    for (int j = 1; j <= D; ++j) all &= sign[vertices[j]], any |= sign[vertices[j]];
-    if (lowered)
-      for (int j = 0; j <= D + 1; ++j) any |= Signs(lowered[std::size_t(cell) * (D + 2) + j]);
-    Memo& memo = memos[sizeof(Signs) == 1 ? (all * 17 + any) & 255
-                                          : (all * Mask(17) + any) * 0x9e3779b97f4a7c15 >> 56];
+  memos.fill({0, 0, judge(g, expression, 0, 0)});
+  const auto kind_of = [&](int32_t first, int count) {
+    const int32_t* vertices = g.cells + std::size_t(first) * (D + 1);
+    Signs all = Signs(~Mask(0)), any = 0;
+#pragma GCC unroll 8
+    for (int j = 0; j < count * (D + 1); ++j) all &= signs[vertices[j]], any |= signs[vertices[j]];
+    for (int j = 0; g.lowered && j < count * (D + 2); ++j)
+      any |= Signs(g.lowered[std::size_t(first) * (D + 2) + j]);
+    Memo& memo = memos[(all * Mask(17) + any) * 0x9e3779b97f4a7c15 >> 56];
     if (memo.all != all || memo.any != any) [[unlikely]]
-      memo = {all, any, judge(all, any)};
-    if (memo.verdict != no) visit(cell, memo.verdict);
+      memo = {all, any, judge(g, expression, all, any)};
+    return memo.kind;
+  };
+  // Cells with nearby numbers lie close together, so most runs can be settled at once.
+  constexpr int run = 8;
+  for (int32_t first = 0; first < g.num_cells; first += run) {
+    const int count = std::min(run, g.num_cells - first);
+    if (g.num_cells - first > 32 * run)
+      for (const int ahead : {30 * run, 30 * run + 4})
+        __builtin_prefetch(g.cells + std::size_t(first + ahead) * (D + 1));
+    const Kind common = count == run ? kind_of(first, run) : unclear;
+    for (int32_t cell = first; common != outside && cell < first + count; ++cell)
+      if (const Kind kind = common == inside ? inside : kind_of(cell, 1); kind != outside)
+        visit(cell, kind);
   }
 }
 
@@ -51,13 +78,10 @@ template <int D> void classify(const dm_geometry& g, dm_array& whole_out, dm_arr
   std::vector<int32_t> whole;
   std::vector<dm_entry> entries;
 
-  const auto holds_piece = [&](bool inside) {
+  const auto holds_piece = [&](bool within) {
     const auto decide = [&](State state) {
-      return inside ? expression.back(state) : negation(expression.back(state));
+      return within ? expression.back(state) : negation(expression.back(state));
     };
-    if (planes.count == 1)
-      return decide(planes[0].behind(planes.state)) == yes ||
-             decide(planes[0].ahead(planes.state)) == yes;
     bool found = false;
     cutters([&](auto& cutter) {
       cutter.cut_cell([&](State state) { return found ? no : decide(state); },
@@ -80,8 +104,13 @@ template <int D> void classify(const dm_geometry& g, dm_array& whole_out, dm_arr
       }
     });
   };
-  const auto visit = [&](int32_t cell, Verdict verdict) {
-    verdict == yes && g.front < 0 ? whole.push_back(cell) : examine(cell);
+  const auto visit = [&](int32_t cell, Kind kind) {
+    if (kind == inside)
+      whole.push_back(cell);
+    else if (kind == unclear)
+      examine(cell);
+    else
+      entries.push_back({cell, kind});
   };
   if (g.num_level_sets <= 8)
     scan<D, uint8_t>(g, expression, visit);

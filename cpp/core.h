@@ -64,6 +64,10 @@ typedef struct {
 const char* dm_error(void);
 void dm_free(dm_array* array);
 
+/// Copy values that differ from their copy, or if `summary[0]` is set. Then set `summary` to 1, the
+/// largest size (infinite if any is NaN), and minus the least.
+int dm_copy_changed(const double* from, double* to, int32_t count, double* summary);
+
 /// Find the cells wholly inside a region (int32), and the entries (dm_entry), both sorted.
 int dm_classify(const dm_geometry* geometry, dm_array* whole, dm_array* entries);
 

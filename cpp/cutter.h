@@ -6,8 +6,8 @@
 /// the pieces present. Buffers are reused from cell to cell.
 
 #pragma once
+#include "patterns.h"
 #include "planes.h"
-#include "polytope.h"
 #include "simplex.h"
 
 namespace dm {
@@ -69,8 +69,6 @@ public:
 
   /// Call `visit(polytope, state)` for each piece of a surface's entry.
   template <class Visit> void cut_surface(int entry_plane, Visit&& visit) {
-    if (entry_plane < 0 || entry_plane / 2 >= _planes.count)
-      throw std::out_of_range("no such plane");
     const auto decide = [&](State behind, State ahead) {
       if (entry_plane % 2) std::swap(behind, ahead);
       const Verdict back = _expression.back(behind);
@@ -82,19 +80,21 @@ public:
   /// Call `visit(simplex, measure)` for each simplex of an entry, and return its normal.
   template <class Visit> Vector<Real, D> simplices(bool surface, int entry_plane, Visit&& visit) {
     Vector<Real, D> n{};
-    const auto split = [&](const auto& polytope, State) {
-      simplexify(polytope, [&](const auto& points) {
-        const auto s = simplex(points);
-        visit(s, s.measure(n));
-      });
+    if (surface && (entry_plane < 0 || entry_plane / 2 >= _planes.count))
+      throw std::out_of_range("no such plane");
+    if (surface) n = normal(entry_plane / 2);
+    const auto emit = [&](const auto& points) {
+      const auto s = simplex(points);
+      visit(s, s.measure(n));
     };
-    if (!surface) {
+    const auto split = [&](const auto& polytope, State) { simplexify(polytope, emit); };
+    if (_planes.count == 1 && !conforming)
+      look_up(surface, emit);
+    else if (surface)
+      cut_surface(entry_plane, split);
+    else
       cut_cell([&](State state) { return _expression.back(state); }, split);
-      return n;
-    }
-    n = normal(std::clamp(entry_plane / 2, 0, DM_MAX_LEVEL_SETS - 1));
-    cut_surface(entry_plane, split);
-    if (entry_plane % 2)
+    if (surface && entry_plane % 2)
       for (Real& component : n) component = -component;
     return n;
   }
@@ -114,6 +114,37 @@ public:
 
 private:
   template <class Item> using PerDepth = std::array<Item, DM_MAX_LEVEL_SETS + 2>;
+
+  /// Give the simplices of an entry that has only one plane, which needs no recursion.
+  template <class Emit> void look_up(bool surface, Emit& emit) {
+    int kept = 0;
+    for (int j = 0; j <= D; ++j) kept |= (_planes[0].phi[j] < 0) << j;
+    if (!surface && _expression.back(_planes[0].behind(_planes.state)) != yes)
+      kept ^= (1 << (D + 1)) - 1;
+    const Pattern<D>& pattern = _patterns[kept];
+    _points.resize(D + 1);
+    for (const auto [a, b] : pattern.crossings) cross(a, _phi[0][a], b, _phi[0][b]);
+    if (surface)
+      for (const auto& points : pattern.section) emit(points);
+    else
+      for (const auto& points : pattern.volume) emit(points);
+  }
+
+  /// Add the point at which a function vanishes, between two points where it has these values.
+  int cross(int i, const T& at_i, int j, const T& at_j) {
+    // Both weights come from a division, so that the smaller keeps its digits however small.
+    const T span = at_j - at_i, wi = at_j / span, wj = -at_i / span;
+    if constexpr (width<T> > 0)
+      for (int k = 0; k < width<T>; ++k) unstable |= !(std::abs(wi.slopes[k]) <= _speed_limits[k]);
+    Point<T, D>& x = _points.emplace_back();
+    if (i <= D && j <= D) {
+      x.fill(T(0.0));
+      x[i] = wi, x[j] = wj;
+    } else {
+      for (int k = 0; k <= D; ++k) x[k] = wi * _points[i][k] + wj * _points[j][k];
+    }
+    return int(_points.size()) - 1;
+  }
 
   template <class Decide> Verdict verdict(Decide& decide, State state) const {
     const Verdict result = decide(state);
@@ -161,22 +192,8 @@ private:
     _position.clear();
     int kept = 0;
     for (const T& value : values) _position.push_back((value_of(value) < 0) == back ? kept++ : -1);
-    // Both weights come from a division, so that the smaller keeps its digits however small.
     const auto crossing = [&](int a, int b) {
-      const T span = values[b] - values[a], wa = values[b] / span, wb = -values[a] / span;
-      if constexpr (width<T> > 0)
-        for (int k = 0; k < width<T>; ++k)
-          unstable |= !(std::abs(wa.slopes[k]) <= _speed_limits[k]);
-      const int i = polytope[a].point, j = polytope[b].point;
-      Point<T, D> x;
-      if (i <= D && j <= D) {
-        x.fill(T(0.0));
-        x[i] = wa, x[j] = wb;
-      } else {
-        for (int k = 0; k <= D; ++k) x[k] = wa * _points[i][k] + wb * _points[j][k];
-      }
-      _points.push_back(x);
-      return int(_points.size()) - 1;
+      return cross(polytope[a].point, values[a], polytope[b].point, values[b]);
     };
     clip(polytope, _position, plane_label<D>(p), crossing, result);
   }
@@ -184,6 +201,7 @@ private:
   const Planes<D>& _planes;
   Expression& _expression;
   const Polytope<D> _cell = reference_simplex<D>();
+  const Pattern<D>* _patterns = patterns<D>().data();
   std::vector<Point<T, D>> _points;
   std::vector<Point<T, D>> _phi = std::vector<Point<T, D>>(DM_MAX_LEVEL_SETS);
   std::array<double, width<T>> _speed_limits{};

@@ -89,7 +89,7 @@ void assemble(const dm_geometry& g, std::span<const dm_entry> entries, const dm_
   for (int l = 0; l < g.num_level_sets; ++l) variables |= gradients[l] ? bit(l) : 0;
   Local<D> local{};
   for (std::size_t e = 0; e < entries.size(); ++e) {
-    planes.load(entries[e].cell);
+    planes.load(entries, e);
     local.plane = entries[e].plane;
     if (surface && (local.plane < 0 || local.plane / 2 >= planes.count))
       throw std::out_of_range("no such plane");

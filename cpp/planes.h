@@ -9,6 +9,7 @@
 #include <bit>
 #include <cmath>
 #include <limits>
+#include <span>
 #include <stdexcept>
 
 namespace dm {
@@ -71,6 +72,18 @@ public:
       else
         add(l, rescaled(phi, pivot), pivot, back, front);
     }
+  }
+
+  /// Load an entry's cell, and start to fetch the scattered data of those soon after it.
+  void load(std::span<const dm_entry> entries, std::size_t e) {
+    const auto row = [&](std::size_t ahead) {
+      const int32_t cell = entries[std::min(e + ahead, entries.size() - 1)].cell;
+      return _geometry.cells + std::size_t(std::clamp(cell, 0, _geometry.num_cells - 1)) * (D + 1);
+    };
+    load(entries[e].cell);
+    __builtin_prefetch(row(8));
+    for (int l = 0; l < std::min(_geometry.num_level_sets, 4); ++l)
+      for (int j = 0; j <= D; ++j) __builtin_prefetch(_geometry.values[l] + row(3)[j]);
   }
 
   /// The derivative of a plane's values by those of one member. Members move it in equal shares.

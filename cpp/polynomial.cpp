@@ -1,13 +1,7 @@
 // SPDX-License-Identifier: MIT
 #include "polynomial.h"
 #include "interface.h"
-
-// The inner loops are compiled twice, and the loader picks the one that the processor can run.
-#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
-#define DM_VECTORISED __attribute__((target_clones("arch=x86-64-v3", "default"), flatten))
-#else
-#define DM_VECTORISED __attribute__((flatten))
-#endif
+#include "vectorised.h"
 
 namespace dm {
 namespace {
@@ -44,9 +38,9 @@ template <int D> struct Batch {
     } else {
       const Basis::Step* step = steps + (2 * used + Axis) * (degree + 1);
       Lanes previous{};
-      for (int n = used;; ++n, ++step) {
+#pragma GCC unroll 3
+      for (int n = used; n <= degree; ++n, ++step) {
         each<Axis + 1>(steps, degree, factor, visit, n);
-        if (n == degree) break;
         const Lanes next = (step->a * u[Axis] + step->b * s[Axis]) * factor -
                            step->c * s[Axis] * s[Axis] * previous;
         previous = factor, factor = next;
@@ -61,33 +55,43 @@ template <class F> void with_constant(int value, F&& use) {
   if (value == 3) use(std::integral_constant<int, 3>());
 }
 
-/// Call `use(weights, batch)` for each batch of the rule, mapped onto the simplex.
-template <class F> void each_batch(int dim, const Rule& rule, const double* simplex, F&& use) {
+/// Call `use(weights, batch, degree, corners)` for each batch of the rule, mapped onto the simplex.
+/// For the usual degree and simplices the sizes are constants, so that the loops unroll.
+template <class F>
+void each_batch(int dim, int degree, const Rule& rule, const double* simplex, F&& use) {
   with_constant(dim, [&](auto d) {
-    for (int b = 0; b < rule.batches; ++b) {
-      const double* weights = rule.data.data() + b * (1 + rule.corners) * lanes;
-      use(weights, Batch<d>(weights + lanes, rule.corners, simplex));
-    }
+    const auto run = [&](int q, int corners) {
+      for (int b = 0; b < rule.batches; ++b) {
+        const double* weights = rule.data.data() + b * (1 + corners) * lanes;
+        use(weights, Batch<d>(weights + lanes, corners, simplex), q, corners);
+      }
+    };
+    if (degree == 2 && rule.corners == d + 1)
+      run(2, d + 1);
+    else if (degree == 2 && rule.corners == d)
+      run(2, d);
+    else
+      run(degree, rule.corners);
   });
 }
 
 DM_VECTORISED void add_moments(int dim, int degree, const Basis::Step* steps, const Rule& rule,
                                const double* simplex, double measure, double* sums) {
-  each_batch(dim, rule, simplex, [&](const double* weights, const auto& batch) {
+  each_batch(dim, degree, rule, simplex, [&](const double* weights, const auto& batch, int q, int) {
     double* out = sums;
     auto add = [&](const Lanes& value) {
       const Lanes sum = load(out) + value;
       std::memcpy(out, &sum, sizeof sum);
       out += lanes;
     };
-    batch.each(steps, degree, load(weights) * measure, add);
+    batch.each(steps, q, load(weights) * measure, add);
   });
 }
 
 DM_VECTORISED void add_means(int dim, int degree, int size, const Basis::Step* steps,
                              const Rule& rule, const double* simplex, const double* polynomials,
                              int count, double* means) {
-  each_batch(dim, rule, simplex, [&](const double* weights, const auto& batch) {
+  each_batch(dim, degree, rule, simplex, [&](const double* weights, const auto& batch, int q, int n) {
     Lanes values[4] = {};
     const double* coefficient = polynomials;
     auto add = [&](const Lanes& value) {
@@ -95,10 +99,10 @@ DM_VECTORISED void add_means(int dim, int degree, int size, const Basis::Step* s
         if (k < count) values[k] += value * coefficient[k * size];
       ++coefficient;
     };
-    batch.each(steps, degree, load(weights), add);
+    batch.each(steps, q, load(weights), add);
     for (int k = 0; k < 4; ++k)
-      for (int v = 0; v < rule.corners && k < count; ++v)
-        means[k * rule.corners + v] += total(values[k] * load(weights + (1 + v) * lanes));
+      for (int v = 0; v < n && k < count; ++v)
+        means[k * n + v] += total(values[k] * load(weights + (1 + v) * lanes));
   });
 }
 

@@ -19,8 +19,9 @@ void moments(const dm_geometry& g, std::span<const dm_entry> entries, int degree
   Cutters<D> cutters(planes, expression);
   Basis basis(D, degree);
   const Rule rule(gauss, D + 1 - surface);
-  for (const dm_entry& entry : entries) {
-    planes.load(entry.cell);
+  for (std::size_t e = 0; e < entries.size(); ++e) {
+    const dm_entry& entry = entries[e];
+    planes.load(entries, e);
     cutters([&](auto& cutter) {
       const auto normal = cutter.simplices(surface, entry.plane, [&](const auto& s, double size) {
         basis.accumulate(rule, s.values().data(), size);
@@ -44,7 +45,7 @@ void simplices(const dm_geometry& g, std::span<const dm_entry> entries, bool con
   std::vector<double> rows;
   std::vector<Single> fields;
   for (std::size_t e = 0; e < entries.size(); ++e) {
-    planes.load(entries[e].cell);
+    planes.load(entries, e);
     cutters([&](auto& cutter) {
       [[maybe_unused]] double share = 0;
       if constexpr (differentiate) {

@@ -110,7 +110,7 @@ a = energy(u, v) + dm.nitsche_coupling(u, v, q, gamma, penalty=500, stiffness=co
 a += dm.ghost_penalty(u[0], v[0], omega1, 0.5) + dm.ghost_penalty(u[1], v[1], omega2, 0.5)
 
 uh = [fem.Function(V), fem.Function(V)]
-state = dm.LinearProblem(a, load(v), u=uh, bcs=[bc])
+state = dm.LinearProblem(a, load(v), u=uh, bcs=[bc], petsc_options={"pc_type": "cholesky"})
 # -
 
 # ## Optimisation

@@ -157,6 +157,9 @@ optimiser = dm.HilbertianProjection(
     J,
     constraints=[volume1 - 0.035, volume2 - 0.035],
     report={"volume_1": volume1, "volume_2": volume2},
+    # The mesh is fine beside the members, so moves are longer and smoother than by default.
+    extension=dm.HilbertianExtension(S, alpha=6),
+    max_step=3,
     max_iterations=options.max_iterations,
 )
 for _ in dm.record(

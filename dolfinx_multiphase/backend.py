@@ -118,6 +118,17 @@ class LiveForm(fem.Form):
     mesh = property(lambda self: self._mesh._cpp_object)
 
 
+def frozen(forms: Any) -> Any:
+    """Bind a form, or nested lists of them, to the current level sets.
+
+    An assembler asks for a form's C++ object several times, and each time a live form looks
+    through its level sets for changes.
+    """
+    if isinstance(forms, list):
+        return [frozen(form) for form in forms]
+    return fem.Form(forms.bound()) if isinstance(forms, LiveForm) else forms
+
+
 def cell_numbers(mesh: dolfinx.mesh.Mesh) -> Any:
     """Make a DG0 coefficient that holds each local cell's number, without building a dof graph."""
     count = len(mesh.geometry.dofmaps[0])

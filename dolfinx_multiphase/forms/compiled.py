@@ -12,7 +12,7 @@ import numpy.typing as npt
 import dolfinx
 import ufl
 from dolfinx import fem
-from dolfinx_multiphase.backend import LiveFunction, Placeholder, cache_of
+from dolfinx_multiphase.backend import LiveFunction, Placeholder, cache_of, frozen
 from dolfinx_multiphase.forms.kernels import KernelForm
 from dolfinx_multiphase.forms.lowering import Lowering
 from dolfinx_multiphase.forms.measures import support_of
@@ -156,6 +156,6 @@ def integrate(J: ufl.Form | fem.Form) -> float:
             cache_of(source)["form"] = form(ufl.Form(source.integrals()))
         J = cache_of(source)["form"]
     comm = J.mesh.comm
-    value = float(comm.allreduce(fem.assemble_scalar(J)))
+    value = float(comm.allreduce(fem.assemble_scalar(frozen(J))))
     require_finite(comm, value, "The integral")
     return value

@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 from dolfinx.mesh import EntityMap
-from dolfinx_multiphase.backend import cache_of
+from dolfinx_multiphase.backend import cache_of, frozen
 from dolfinx_multiphase.forms.compiled import (
     check_data,
     form,
@@ -76,7 +76,7 @@ class _Gradient:
     def _samples(self) -> list[np.ndarray]:
         """Evaluate each integrand at the nodes of each entry: (entries, nodes, width)."""
         sampler, samples = self._sampler, []
-        sampler.bound()
+        bound = frozen(sampler)
         for term, entities, record in zip(sampler.terms, sampler.entities, sampler.records):
             assert term.nodes and entities.rows is not None
             sides = 2 if term.integral.integral_type() == "interior_facet" else 1
@@ -84,7 +84,7 @@ class _Gradient:
             record.output, record.output_size = pointer(output), sides * np.prod(self._shape)
             samples.append(output[:, 0, : term.nodes.size])
         try:
-            fem.assemble_scalar(sampler)
+            fem.assemble_scalar(bound)
         finally:
             for record in sampler.records:
                 record.output = ffi.NULL

@@ -8,6 +8,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx import fem
+from dolfinx_multiphase.geometry import core
 from dolfinx_multiphase.geometry.background import Background, background
 
 #: Differences below this fraction of a level set's nearby values are taken for rounding errors.
@@ -42,6 +43,7 @@ class Snapshot:
     """A level set's values at the vertices, as of the last :func:`refresh`.
 
     Attributes:
+        summary: This rank's summary from ``dm_copy_changed``, flagged until all ranks have it.
         zero_bound: The size up to which a value may be a rounded zero; None if all are larger.
     """
 
@@ -49,7 +51,8 @@ class Snapshot:
         self.background = check_level_set(phi)
         self.function = phi
         self.dofs = self.background.numbering(phi.function_space)
-        self.values = np.full(self.background.num_vertices, np.nan)
+        self.values = np.zeros(self.background.num_vertices)
+        self.summary = np.array([1.0, 0, 0])
         self.version = 0
         self.zero_bound: float | None = None
 
@@ -59,25 +62,21 @@ def refresh(snapshots: Sequence[Snapshot]) -> None:
     if not snapshots:
         return
     mesh = snapshots[0].background
-    count = mesh.num_owned_vertices
-    current = [s.function.x.array[s.dofs][:count] for s in snapshots]
-    flags = np.zeros((len(snapshots), 2), np.int8)
-    for row, snapshot, values in zip(flags, snapshots, current):
-        if not np.array_equal(values, snapshot.values[:count]) or snapshot.version == 0:
-            row[:] = True, not np.isfinite(snapshot.function.x.array).all()
-    mesh.comm.Allreduce(MPI.IN_PLACE, flags, op=MPI.MAX)
-    for (changed, invalid), snapshot, values in zip(flags, snapshots, current):
-        if invalid:
+    for s in snapshots:
+        values = s.function.x.array[s.dofs]
+        core.call(core.lib.dm_copy_changed, values, s.values, mesh.num_owned_vertices, s.summary)
+        if s.summary[0] and not np.isfinite(values[mesh.num_owned_vertices :]).all():
+            s.summary[1] = np.inf
+    summaries = np.array([s.summary for s in snapshots])
+    mesh.comm.Allreduce(MPI.IN_PLACE, summaries, op=MPI.MAX)
+    for (changed, largest, minus_least), snapshot in zip(summaries.tolist(), snapshots):
+        if largest == np.inf:
             raise ValueError(
                 f"The level set {snapshot.function.name!r} has NaN or infinite values. "
                 "Give it a finite value at every vertex."
             )
         if changed:
-            snapshot.values[:count] = values
             mesh.share(snapshot.values)
-            sizes = abs(values)
-            extremes = np.array([sizes.max(initial=0), -sizes.min(initial=np.inf)])
-            mesh.comm.Allreduce(MPI.IN_PLACE, extremes, op=MPI.MAX)
-            bound = ROUNDING * extremes[0]
-            snapshot.zero_bound = bound if -extremes[1] <= bound else None
+            snapshot.zero_bound = ROUNDING * largest if -minus_least <= ROUNDING * largest else None
             snapshot.version += 1
+            snapshot.summary[0] = 0

@@ -27,7 +27,7 @@ class HilbertianExtension:
         V: The level sets' space.
         alpha: The smoothing length, in local cell diameters h.
         fixed: Where g is zero: the cells that now hold part of a region, or a list of local dofs.
-        petsc_options: Options of the KSP, such as :func:`amg_options`. The default is MUMPS.
+        petsc_options: Options of the KSP, such as :func:`amg_options`. The default is direct.
         petsc_options_prefix: The prefix under which the command line can override them.
     """
 
@@ -43,7 +43,11 @@ class HilbertianExtension:
         g, w = ufl.TrialFunction(V), ufl.TestFunction(V)
         length = fem.Constant(V.mesh, float(alpha)) * ufl.CellDiameter(V.mesh)
         a = (g * w + length**2 * ufl.dot(ufl.grad(g), ufl.grad(w))) * ufl.dx
-        options = Options(petsc_options or {"pc_type": "cholesky"}, petsc_options_prefix)
+        direct = {"pc_type": "cholesky"}
+        if V.mesh.comm.size == 1 and V.mesh.topology.dim == 2:
+            # With so small a factor, PETSc's own triangular solves are quicker than MUMPS's.
+            direct |= {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
+        options = Options(petsc_options or direct, petsc_options_prefix)
         self._V, self._system = V, System(as_blocks(a, 2), Fields([V]), options)
         self._fixed = np.zeros(fem.Function(V).x.array.size, bool)
         if fixed is not None:

@@ -8,7 +8,7 @@ import numpy as np
 
 import ufl
 from dolfinx import fem
-from dolfinx_multiphase.backend import applies_to
+from dolfinx_multiphase.backend import applies_to, frozen
 from dolfinx_multiphase.forms.compiled import flattened
 from dolfinx_multiphase.forms.degrees import with_degrees
 from dolfinx_multiphase.parallel import accumulate, owned
@@ -91,7 +91,7 @@ class Fields:
         for L, vector in zip(forms, self._work):
             vector.array[:] = 0
             if L is not None:
-                fem.assemble_vector(vector.array, L)
+                fem.assemble_vector(vector.array, frozen(L))
                 accumulate(vector)
         return np.concatenate([owned(vector) for vector in self._work])
 

@@ -14,7 +14,7 @@ from dolfinx_multiphase.forms.degrees import with_degrees
 from dolfinx_multiphase.forms.gradient import check_method, shape_gradient
 from dolfinx_multiphase.geometry.snapshot import check_level_sets
 from dolfinx_multiphase.problems.problem import Problem
-from dolfinx_multiphase.problems.watch import functions_in
+from dolfinx_multiphase.problems.watch import Watch
 
 #: An operation's value, and its partial derivatives by its two operands, each computed on demand.
 Rule = tuple[Callable[[float, float], float], ...]
@@ -139,7 +139,9 @@ class ReducedFunctional(Functional):
         listed = list(problems) if isinstance(problems, Sequence) else [problems]
         if not all(isinstance(problem, Problem) for problem in listed):
             raise TypeError("Each problem must be a dm.LinearProblem or a dm.NonlinearProblem.")
-        self._inputs = functions_in(self._form)
+        if getattr(J, "entity_maps", None):
+            raise ValueError("A reduced functional cannot have functions on submeshes.")
+        self._watch = Watch(self.level_sets[0].function_space.mesh, self._form)
         self._problems: list[Problem] = []
         for problem in reversed(in_solving_order(listed)):
             if any(self._reads(u) for u in problem._functions):
@@ -152,13 +154,16 @@ class ReducedFunctional(Functional):
             )
 
     def _reads(self, f: fem.Function) -> bool:
-        return any(f is g for g in self._inputs) or any(p._reads(f) for p in self._problems)
+        return any(f is g for g in self._watch.functions) or any(p._reads(f) for p in self._problems)
 
     def value(self) -> float:
         """Return the value, the same on all ranks, solving only the problems that are stale."""
         for problem in self._problems:
             problem._solve_if_stale()
-        return integrate(self._form)
+        if self._watch.changed():
+            self._value = integrate(self._form)
+            self._watch.remember()
+        return self._value
 
     def _weights(self) -> list[tuple["ReducedFunctional", float]]:
         return [(self, 1.0)]

@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
+from dolfinx_multiphase.backend import frozen
 from dolfinx_multiphase.forms.compiled import form, require_finite
 from dolfinx_multiphase.parallel import require
 from dolfinx_multiphase.problems import solver
@@ -23,7 +24,6 @@ class System:
         matrix: The matrix on all dofs, with no boundary conditions.
         reduced: The matrix on the free dofs.
         free: Which of this rank's dofs have a non-zero row and no Dirichlet condition.
-        assemblies: How many times the matrix has been assembled.
     """
 
     matrix: PETSc.Mat = None
@@ -46,7 +46,6 @@ class System:
                     f"The form has no term with the test or trial function of field {i}."
                 )
         self.forms = form(sources if len(sources) > 1 else sources[0][0], **(compiler or {}))
-        self.assemblies = 0
         self._watch = Watch(fields.mesh, sources)
 
     def __del__(self) -> None:
@@ -65,7 +64,7 @@ class System:
         self._watch.forget()
         self._destroy()
         comm = self.fields.mesh.comm
-        self.matrix = petsc.create_matrix(self.forms)
+        self.matrix = petsc.create_matrix(frozen(self.forms))
         self._assemble()
         starts, _, values = self.matrix.getValuesCSR()
         require_finite(comm, values, "The matrix")
@@ -89,9 +88,8 @@ class System:
         self.matrix.createSubMatrix(self._rows, self._rows, self.reduced)
 
     def _assemble(self) -> None:
-        petsc.assemble_matrix(self.matrix, self.forms)
+        petsc.assemble_matrix(self.matrix, frozen(self.forms))
         self.matrix.assemble()
-        self.assemblies += 1
 
     def _block_size(self) -> int:
         """Return the fields' common block size, if the free dofs come in whole blocks."""
