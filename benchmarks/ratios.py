@@ -56,7 +56,9 @@ def kernels(peer_python: str) -> None:
     J, a = dm.form(f * dx), dm.form((ufl.dot(ufl.grad(u), ufl.grad(v)) + u * v) * dx)
     if not np.isclose(dm.integrate(J), peer["value"], rtol=1e-6):
         raise RuntimeError("The two packages disagree on the integral.")
-    show("integral / ngsxfem", setting.time(lambda: dm.integrate(J), 15), peer["integral"], "<= 0.2")
+    show(
+        "integral / ngsxfem", setting.time(lambda: dm.integrate(J), 15), peer["integral"], "<= 0.2"
+    )
     seconds = setting.time(lambda: fem.assemble_matrix(a))
     show("matrix with sparsity / ngsxfem", seconds, peer["matrix"], "<= 0.2")
     dual, exact = (
@@ -75,7 +77,9 @@ def iteration() -> None:
     bc = fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0)), V)
     options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
     a, L = ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx, v * ufl.dx
-    stock = partial(petsc.LinearProblem, a, L, bcs=[bc], petsc_options=options, petsc_options_prefix="stock_")
+    stock = partial(
+        petsc.LinearProblem, a, L, bcs=[bc], petsc_options=options, petsc_options_prefix="stock_"
+    )
     with tempfile.TemporaryDirectory() as cache:
         times = []
         for _ in range(2):
@@ -102,7 +106,12 @@ def scaling() -> None:
     small, large, doubled = study(1, 5.7e5), study(1, 5.7e6), study(2, 1.14e6)
     for name in ("volume", "surface"):
         peak = f"{name}_peak_mb"
-        show(f"{name} gradient: peak / resting MB, 5.7M cells", large[peak], large["resting_mb"], "<= 1.25")
+        show(
+            f"{name} gradient: peak / resting MB, 5.7M cells",
+            large[peak],
+            large["resting_mb"],
+            "<= 1.25",
+        )
         show(f"{name} gradient: time at 10 times the cells", large[name], small[name], "<= 10")
         extra = [result[peak] - result["resting_mb"] for result in (large, small)]
         show(f"{name} gradient: added MB at 10 times the cells", *extra, "<= 10")
@@ -123,6 +132,11 @@ if __name__ == "__main__":
     parser.add_argument("--peer", required=True, help="a Python that has the package xfem")
     parser.add_argument("--only", choices=["kernels", "iteration", "scaling", "multigrid"])
     arguments = parser.parse_args()
-    parts = {"kernels": lambda: kernels(arguments.peer), "iteration": iteration, "scaling": scaling, "multigrid": multigrid}
+    parts = {
+        "kernels": lambda: kernels(arguments.peer),
+        "iteration": iteration,
+        "scaling": scaling,
+        "multigrid": multigrid,
+    }
     for part in [arguments.only] if arguments.only else parts:
         parts[part]()

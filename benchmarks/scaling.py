@@ -21,7 +21,9 @@ import ufl
 
 def megabytes(field: str) -> float:
     """Return one of Linux's memory figures for this process, summed over the ranks."""
-    line = next(s for s in Path("/proc/self/status").read_text().splitlines() if s.startswith(field))
+    line = next(
+        s for s in Path("/proc/self/status").read_text().splitlines() if s.startswith(field)
+    )
     return MPI.COMM_WORLD.allreduce(int(line.split()[1]) / 1024)
 
 

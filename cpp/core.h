@@ -57,7 +57,9 @@ typedef struct {
   const double* normals;
   int32_t num_weights, weights_offset, num_normal, normal_offset;
   double* scratch;     ///< Room for all of the kernel's coefficients
-  double* output;      ///< If not null, (num_entries, output_size): each entry's own result
+  /// If not null, each call is for the next entry and has a result of its own. It takes one normal
+  /// from `normals` and `output_size` values from here, and advances both pointers.
+  double* output;
   int32_t output_size;
 } dm_integral;
 
@@ -121,8 +123,8 @@ int dm_distances(const double* simplices, int32_t num_simplices, int32_t corners
                  const double* points, int32_t num_points, double* distances);
 
 /// The address of a UFCx kernel that runs `integrals[index]` once for each entry of its cell. The
-/// form's first constant must hold the address of `integrals`, and its last coefficient the cell's
-/// number. Returns 0 if the index is out of range.
+/// form's first constant must hold the address of `integrals`, and, for cut cells without `output`,
+/// its last coefficient the cell's number. Returns 0 if the index is out of range.
 uintptr_t dm_kernel(int32_t index);
 // cffi: end
 

@@ -19,8 +19,15 @@ using Kernel = void (*)(double* A, const double* w, const double* c, const doubl
 __attribute__((noinline)) void run(double* A, const double* w, const double* c,
                                    const double* coordinates, const int* entity,
                                    const uint8_t* permutation, int index) noexcept {
-  const dm_integral& self = reinterpret_cast<const dm_integral*>(uintptr_t(c[0]))[index];
+  dm_integral& self = reinterpret_cast<dm_integral*>(uintptr_t(c[0]))[index];
   const auto kernel = reinterpret_cast<Kernel>(self.kernel);
+  if (self.output) {
+    std::copy_n(w, self.num_packed, self.scratch);
+    std::copy_n(self.normals, self.num_normal, self.scratch + self.normal_offset);
+    kernel(self.output, self.scratch, c + 1, coordinates, entity, permutation, nullptr);
+    self.normals += self.num_normal, self.output += self.output_size;
+    return;
+  }
   if (self.num_entries < 0) return kernel(A, w, c + 1, coordinates, entity, permutation, nullptr);
 
   const int64_t key = 4 * int64_t(w[self.num_packed]) + (self.on_facets ? entity[0] : 0);
@@ -33,8 +40,7 @@ __attribute__((noinline)) void run(double* A, const double* w, const double* c,
                 self.scratch + self.weights_offset);
     std::copy_n(self.normals + e * self.num_normal, self.num_normal,
                 self.scratch + self.normal_offset);
-    double* result = self.output ? self.output + e * self.output_size : A;
-    kernel(result, self.scratch, c + 1, coordinates, entity, permutation, nullptr);
+    kernel(A, self.scratch, c + 1, coordinates, entity, permutation, nullptr);
   }
 }
 

@@ -50,7 +50,9 @@ loose = dm.isolated_volumes(body, facets=clamp)
 
 u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
 stress = 0.6 * ufl.div(u) * ufl.Identity(2) + 0.8 * ufl.sym(ufl.grad(u))
-a = (ufl.inner(stress, ufl.grad(v)) + loose * ufl.dot(u, v)) * dx + dm.ghost_penalty(u, v, body, 0.01)
+a = (ufl.inner(stress, ufl.grad(v)) + loose * ufl.dot(u, v)) * dx + dm.ghost_penalty(
+    u, v, body, 0.01
+)
 L = dm.patch_load(ufl.as_vector([0, -1]), [v], [body], pad)
 
 uh = fem.Function(V)

@@ -45,7 +45,10 @@ def lattice(x):
     return abs(np.prod(np.sin(2 * np.pi * x), axis=0))
 
 
-phi1, phi2 = dm.level_set(V, lambda x: lattice(x) - 0.2), dm.level_set(V, lambda x: lattice(x) - 0.4)
+phi1, phi2 = (
+    dm.level_set(V, lambda x: lattice(x) - 0.2),
+    dm.level_set(V, lambda x: lattice(x) - 0.4),
+)
 ball = dm.Region(dm.level_set(V, dm.ball([0.5] * 3, 0.05 + h / 2)))
 pads = dm.Region(dm.level_set(V, lambda x: 0.45 - np.median(x, axis=0)))
 pads &= dm.Region(dm.level_set(V, lambda x: x.min(axis=0) - 0.015))

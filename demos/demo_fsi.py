@@ -58,7 +58,9 @@ S = fem.functionspace(channel, ("Lagrange", 1))
 
 def block(half_width, height):
     """A box on the floor, in the middle of the channel, widened by half a cell."""
-    return dm.box([0.5 - half_width - fine / 2, -1], [0.5 + half_width + fine / 2, height + fine / 2])
+    return dm.box(
+        [0.5 - half_width - fine / 2, -1], [0.5 + half_width + fine / 2, height + fine / 2]
+    )
 
 
 def lattice(a):
@@ -68,7 +70,9 @@ def lattice(a):
 
 phi1, phi2 = lattice(0.3), lattice(0.5)
 D1, D2 = dm.Region(phi1), dm.Region(phi2)
-wall = dm.Region(dm.level_set(S, block(0.2, 0.015))) | dm.Region(dm.level_set(S, block(0.0075, 0.3)))
+wall = dm.Region(dm.level_set(S, block(0.2, 0.015))) | dm.Region(
+    dm.level_set(S, block(0.0075, 0.3))
+)
 solids = [(D2 - D1) - wall, (D1 & D2) | wall]
 solid = D2 | wall
 fluid = ~solid

@@ -2,6 +2,7 @@
 """Everything that reaches below the public Python interfaces of DOLFINx, Basix and UFL."""
 
 from collections.abc import Sequence
+from types import SimpleNamespace
 from typing import Any
 
 from mpi4py import MPI
@@ -93,7 +94,10 @@ class LiveForm(fem.Form):
         constants: Sequence[Any],
         entity_maps: Sequence[Any],
     ) -> Any:
-        """Make a C++ form of (type, kernel address, entities, coefficients used) integrals."""
+        """Make a C++ form of (type, kernel address, entities, coefficients used) integrals.
+
+        This does not communicate, so it leaves live coefficients as they are.
+        """
         by_type: dict[Any, list] = {}
         for kind, kernel, entities, used in integrals:
             group = by_type.setdefault(fem.IntegralType[kind], [])
@@ -103,7 +107,7 @@ class LiveForm(fem.Form):
         return fem.form_cpp_class(np.float64)(
             self._spaces,
             by_type,
-            [getattr(f, "_cpp_object", f) for f in coefficients],
+            [f._compiled if isinstance(f, LiveFunction) else f._cpp_object for f in coefficients],
             [c._cpp_object for c in constants],
             permuted or fem.IntegralType.ridge in by_type,
             [entity_map._cpp_object for entity_map in entity_maps],
@@ -142,7 +146,7 @@ def cell_numbers(mesh: dolfinx.mesh.Mesh) -> Any:
         cpp.fem.FunctionSpace_float64(mesh._cpp_object, element, dofmap)
     )
     numbers.x.array[:] = np.arange(count, dtype=np.int32)
-    return numbers
+    return SimpleNamespace(_cpp_object=numbers)
 
 
 def applies_to(bc: fem.DirichletBC, V: fem.FunctionSpace) -> bool:

@@ -47,7 +47,9 @@ def two_phase_diffusion(D1, D2, h, method="dual", **options):
 
     fluxes = [lambda w, A=A: A * ufl.grad(w) for A in A]
     weights = [ufl.dot(n, A * n) for A in A]
-    a = energy(u, v) + dm.nitsche_coupling(u, v, fluxes, gamma, 500 * ufl.CellDiameter(mesh) / h, weights)
+    a = energy(u, v) + dm.nitsche_coupling(
+        u, v, fluxes, gamma, 500 * ufl.CellDiameter(mesh) / h, weights
+    )
     for i, phase in enumerate(phases):
         jumps = ufl.jump(ufl.grad(u[i]), facet) * ufl.jump(ufl.grad(v[i]), facet)
         a += u[i] * v[i] * dx[i] + 0.5 * h * jumps * dm.dGhost(phase)

@@ -102,7 +102,10 @@ def transport(body, wind):
     """Advection and diffusion, with inflow data, a cold hole and a non-polynomial source."""
     V, x = fem.functionspace(body.mesh, ("Lagrange", 1)), ufl.SpatialCoordinate(body.mesh)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    F = 0.1 * ufl.dot(ufl.grad(u), ufl.grad(v)) + (ufl.dot(wind, ufl.grad(u)) - ufl.sin(5 * x[1])) * v
+    F = (
+        0.1 * ufl.dot(ufl.grad(u), ufl.grad(v))
+        + (ufl.dot(wind, ufl.grad(u)) - ufl.sin(5 * x[1])) * v
+    )
     F = F * dm.dx(body) + nitsche(u, v, 0.5, ufl.grad, dm.boundary(body))
     bc = boundary_condition(V, lambda x: 1 + x[1], left)
     return dm.LinearProblem(*ufl.system(F + dm.ghost_penalty(u, v, body)), bcs=[bc])

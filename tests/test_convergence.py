@@ -132,7 +132,9 @@ def test_elastic_inclusion():
         for i, phase in enumerate(phases):
             a += ufl.inner(stress[i](u[i]), ufl.grad(v[i])) * dm.dx(phase)
             a += dm.ghost_penalty(u[i], v[i], phase, 0.05 * shear[i])
-        bc = boundary_condition(V, lambda x: (1 + C / np.maximum(x[0] ** 2 + x[1] ** 2, 0.1)) * x[:2])
+        bc = boundary_condition(
+            V, lambda x: (1 + C / np.maximum(x[0] ** 2 + x[1] ** 2, 0.1)) * x[:2]
+        )
         uh = dm.LinearProblem(a, 0, bcs=[bc]).solve()
         return [norm(uh[0] - A * x, disc), norm(uh[1] - (1 + C / ufl.dot(x, x)) * x, ~disc)]
 
@@ -149,7 +151,9 @@ def test_stokes_round_a_body(degree, expected):
         (body,) = regions(mesh, dm.ball([0.51, 0.48], 0.23))
         fluid, wall = ~body, dm.boundary(~body)
         x, h, normal = ufl.SpatialCoordinate(mesh), ufl.CellDiameter(mesh), dm.normal(wall)
-        flow = ufl.as_vector([ufl.sin(2 * x[0]) * ufl.cos(2 * x[1]), -ufl.cos(2 * x[0]) * ufl.sin(2 * x[1])])
+        flow = ufl.as_vector(
+            [ufl.sin(2 * x[0]) * ufl.cos(2 * x[1]), -ufl.cos(2 * x[0]) * ufl.sin(2 * x[1])]
+        )
         head = 3 * x[0] * x[1] - 1
         traction = ufl.grad(flow) - head * ufl.Identity(2)
         V = fem.functionspace(mesh, ("Lagrange", degree, (2,)))

@@ -10,7 +10,9 @@ from helpers import largest, regions, size, unit_mesh
 import dolfinx_multiphase as dm
 import ufl
 
-both_optimisers = pytest.mark.parametrize("method", [dm.HilbertianProjection, dm.AugmentedLagrangian])
+both_optimisers = pytest.mark.parametrize(
+    "method", [dm.HilbertianProjection, dm.AugmentedLagrangian]
+)
 
 
 def well(n=24, stretch=lambda x: x):
@@ -20,7 +22,11 @@ def well(n=24, stretch=lambda x: x):
     (D,) = regions(mesh, dm.box([0.2, 0.3], [0.65, 0.6]))
     x = ufl.SpatialCoordinate(mesh)
     J = ((x[0] - 0.5) ** 2 + (x[1] - 0.5) ** 2 - 0.09) * dm.dx(D)
-    return D, dm.ReducedFunctional(J, D.level_sets), dm.ReducedFunctional(1 * dm.dx(D), D.level_sets)
+    return (
+        D,
+        dm.ReducedFunctional(J, D.level_sets),
+        dm.ReducedFunctional(1 * dm.dx(D), D.level_sets),
+    )
 
 
 def least(area):
@@ -50,10 +56,14 @@ def test_the_best_disc_is_found(method, constraints, area):
 def test_a_graded_mesh():
     _, J, volume = well(30, lambda x: 0.5 + (x - 0.5) * (0.2 + 3.2 * (x - 0.5) ** 2) * [1, 1, 0])
     optimiser = dm.HilbertianProjection(J, [volume - 0.05], progress=False)
-    assert optimiser.run().objective == pytest.approx(least(0.05), rel=0.005) and optimiser.converged
+    assert (
+        optimiser.run().objective == pytest.approx(least(0.05), rel=0.005) and optimiser.converged
+    )
 
 
-@pytest.mark.parametrize("reinitialisation", [dm.GeometricReinitialisation, dm.PicardReinitialisation])
+@pytest.mark.parametrize(
+    "reinitialisation", [dm.GeometricReinitialisation, dm.PicardReinitialisation]
+)
 def test_the_tools_can_be_replaced(reinitialisation):
     D, J, volume = well(16)
     V = D.level_sets[0].function_space
@@ -114,7 +124,9 @@ def test_an_interrupted_trial_leaves_the_accepted_design():
 def test_dependent_constant_and_conflicting_constraints(method, target):
     D1, D2 = regions(unit_mesh(2, 12), lambda x: x[0] - 0.3, lambda x: x[1] - 0.6)
     level_sets = D1.level_sets + D2.level_sets
-    areas = [dm.ReducedFunctional(1 * dm.dx(a & b), level_sets) for a in (D1, ~D1) for b in (D2, ~D2)]
+    areas = [
+        dm.ReducedFunctional(1 * dm.dx(a & b), level_sets) for a in (D1, ~D1) for b in (D2, ~D2)
+    ]
     constraints = [area - target for area in areas] + [sum(areas) - 1]
     optimiser = method(0 * areas[0], constraints, progress=False)
     assert all(np.isfinite(step.constraints).all() for step in optimiser)

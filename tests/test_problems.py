@@ -97,7 +97,9 @@ def test_newton_and_the_condition_number_do_not_mind_slivers():
         conditions.append(condition(problem.A))
     assert conditions[1:] == pytest.approx([conditions[-1]] * 4, rel=0.01) and max(conditions) < 1e5
 
-    first_order = dm.LinearProblem(ufl.derivative(F + dm.ghost_penalty(u, v, omega), u), 0, bcs=[bc])
+    first_order = dm.LinearProblem(
+        ufl.derivative(F + dm.ghost_penalty(u, v, omega), u), 0, bcs=[bc]
+    )
     first_order.solve()
     assert condition(first_order.A) > 1e6 * max(conditions)
 

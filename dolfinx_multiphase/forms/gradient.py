@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 from dolfinx.mesh import EntityMap
-from dolfinx_multiphase.backend import cache_of, frozen
+from dolfinx_multiphase.backend import cache_of
 from dolfinx_multiphase.forms.compiled import (
     check_data,
     form,
@@ -20,8 +20,8 @@ from dolfinx_multiphase.forms.degrees import with_degrees
 from dolfinx_multiphase.forms.kernels import KernelForm
 from dolfinx_multiphase.forms.lowering import Lowering
 from dolfinx_multiphase.forms.measures import support_of
+from dolfinx_multiphase.forms.supports import Entities
 from dolfinx_multiphase.geometry.background import background
-from dolfinx_multiphase.geometry.core import ffi, pointer
 from dolfinx_multiphase.geometry.snapshot import check_level_sets
 from dolfinx_multiphase.parallel import accumulate
 from ufl.algorithms import expand_derivatives
@@ -73,32 +73,26 @@ class _Gradient:
         terms, self._shape = lowering.samples()
         self._sampler = KernelForm(mesh, [], terms, lowering.normal, entity_maps=entity_maps)
 
-    def _samples(self) -> list[np.ndarray]:
-        """Evaluate each integrand at the nodes of each entry: (entries, nodes, width)."""
-        sampler, samples = self._sampler, []
-        bound = frozen(sampler)
-        for term, entities, record in zip(sampler.terms, sampler.entities, sampler.records):
-            assert term.nodes and entities.rows is not None
-            sides = 2 if term.integral.integral_type() == "interior_facet" else 1
-            output = np.zeros((len(entities.rows), sides, *self._shape))
-            record.output, record.output_size = pointer(output), sides * np.prod(self._shape)
-            samples.append(output[:, 0, : term.nodes.size])
-        try:
-            fem.assemble_scalar(bound)
-        finally:
-            for record in sampler.records:
-                record.output = ffi.NULL
-        return samples
+    def _add(
+        self, index: int, entities: Entities, exact: bool, arrays: dict[int, np.ndarray]
+    ) -> None:
+        """Add one term's derivatives to the arrays of those level sets that have one."""
+        term, rows = self._sampler.terms[index], entities.rows
+        assert term.nodes and term.support and entities.cut and rows is not None
+        size = term.nodes.size
+
+        def sample(batch: slice, normals: np.ndarray | None) -> np.ndarray:
+            return self._sampler.sample(index, rows[batch], normals, self._shape)[:, :size]
+
+        gradients = [arrays.get(id(phi)) for phi in term.support.domain.level_sets]
+        with np.errstate(invalid="ignore"):
+            entities.cut.add_gradient(term.nodes.degree, sample, exact, gradients)
 
     def __call__(self, exact: bool) -> list[la.Vector]:
         vectors = [la.vector(phi.function_space.dofmap.index_map) for phi in self._level_sets]
         arrays = {id(p): v.array[dofs] for p, v, dofs in zip(self._level_sets, vectors, self._dofs)}
-        samples = self._samples()
-        for term, entities, sample in zip(self._sampler.terms, self._sampler.entities, samples):
-            assert term.nodes and term.support and entities.cut
-            gradients = [arrays.get(id(phi)) for phi in term.support.domain.level_sets]
-            with np.errstate(invalid="ignore"):
-                entities.cut.add_gradient(term.nodes.degree, sample, exact, gradients)
+        for index, entities in enumerate(self._sampler.current_entities()):
+            self._add(index, entities, exact, arrays)
         for phi, vector, dofs, explicit in zip(
             self._level_sets, vectors, self._dofs, self._explicit
         ):

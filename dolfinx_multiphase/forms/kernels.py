@@ -63,14 +63,14 @@ class KernelForm(LiveForm):
         if terms:
             compiled = dolfinx.jit.ffcx_jit(mesh.comm, source, options, jit_options)
         super().__init__(mesh, spaces, compiled)
-        self.records = ffi.new("dm_integral[]", max(len(terms), 1))
-        address = float(int(ffi.cast("uintptr_t", self.records)))
+        self._records = ffi.new("dm_integral[]", max(len(terms), 1))
+        address = float(int(ffi.cast("uintptr_t", self._records)))
         self._constants = [fem.Constant(mesh, address), *source.constants()]
         self._coefficients: list[Any] = []
         self._used: dict[int, list[int]] = {}
         if terms:
             self._lay_out(source, normal)
-        self.entities: list[Entities] = []
+        self._entities: list[Entities] = []
         self._bound: Any = None
 
     def _lay_out(self, source: ufl.Form, normal: ufl.Coefficient) -> None:
@@ -84,28 +84,26 @@ class KernelForm(LiveForm):
             raise ValueError("A form with cut measures can have at most 126 coefficients.")
         if not all(isinstance(c, fem.Function) for c in packed):
             raise TypeError("Each coefficient of the form must be a dolfinx.fem.Function.")
-        self._coefficients = [*packed, background(self._mesh).cell_numbers]
+        self._coefficients = packed
         starts = np.cumsum([0] + [c.ufl_element().dim for c in coefficients])
         offsets = {c.count(): int(start) for c, start in zip(coefficients, starts)}
         self._scratch = np.zeros(2 * starts[-1] + 1)
         for k in range(ufcx.form_integral_offsets[len(INTEGRAL_TYPES)]):
             index, integral = ufcx.form_integral_ids[k], ufcx.form_integrals[k]
-            term, record = self.terms[index], self.records[index]
+            term, record = self.terms[index], self._records[index]
             sides = 2 if term.integral.integral_type() == "interior_facet" else 1
             record.kernel = int(self.module.ffi.cast("uintptr_t", integral.tabulate_tensor_float64))
             record.num_packed, record.scratch = sides * starts[len(packed)], pointer(self._scratch)
             record.on_facets, record.num_entries = term.integral.integral_type() != "cell", -1
             self._used[index] = [i for i in range(len(packed)) if integral.enabled_coefficients[i]]
-            if term.nodes:
-                self._used[index].append(len(packed))
             if term.nodes and term.weights is not None and term.weights.count() in offsets:
                 record.num_weights = term.nodes.size
                 record.weights_offset = sides * offsets[term.weights.count()]
             if term.support and term.support.kind == "dGamma" and normal.count() in offsets:
                 record.num_normal, record.normal_offset = len(normal), offsets[normal.count()]
 
-    def bound(self) -> Any:
-        """Return the C++ form for the current level sets. Collective."""
+    def current_entities(self) -> list[Entities]:
+        """Return each term's cells or facets for the current level sets. Collective."""
         cuts = iter(current_cuts(*(domain for needed in self._domains for domain in needed)))
         entities = [
             term.support.entities([next(cuts) for _ in needed])
@@ -116,24 +114,42 @@ class KernelForm(LiveForm):
         for coefficient in self._coefficients:
             if isinstance(coefficient, LiveFunction):
                 coefficient.x  # noqa: B018
-        if self._bound is None or any(a is not b for a, b in zip(entities, self.entities)):
-            if self.entity_maps:
-                self._check_submeshes(entities)
+        if self.entity_maps:
+            self._check_submeshes(entities)
+        return entities
+
+    def bound(self) -> Any:
+        """Return the C++ form for the current level sets. Collective."""
+        entities = self.current_entities()
+        if self._bound is None or any(a is not b for a, b in zip(entities, self._entities)):
             self._keys: list[np.ndarray] = []
+            coefficients = [*self._coefficients, background(self._mesh).cell_numbers]
             integrals = [
-                (
-                    self.terms[i].integral.integral_type(),
-                    lib.dm_kernel(i),
-                    self._rows(i, entities[i]),
-                    used,
-                )
-                for i, used in self._used.items()
+                self._integral(i, self._rows(i, entities[i]), numbered=bool(self.terms[i].nodes))
+                for i in self._used
             ]
-            self._bound = self.bind(
-                integrals, self._coefficients, self._constants, self.entity_maps
-            )
-            self.entities = entities
+            self._bound = self.bind(integrals, coefficients, self._constants, self.entity_maps)
+            self._entities = entities
         return self._bound
+
+    def sample(
+        self, index: int, rows: np.ndarray, normals: np.ndarray | None, shape: tuple[int, int]
+    ) -> np.ndarray:
+        """Run one linear term on each of these rows, and return the results apart, in this shape."""
+        term, record = self.terms[index], self._records[index]
+        sides = 2 if term.integral.integral_type() == "interior_facet" else 1
+        output = np.zeros((len(rows), sides, *shape))
+        if index in self._used:
+            record.output, record.output_size = pointer(output), output[0].size
+            record.normals = pointer(normals)
+            integrals = [self._integral(index, rows, numbered=False)]
+            bound = self.bind(integrals, self._coefficients, self._constants, self.entity_maps)
+            fem.assemble_scalar(fem.Form(bound))
+        return output[:, 0]
+
+    def _integral(self, index: int, rows: np.ndarray, numbered: bool) -> tuple:
+        used = self._used[index] + [len(self._coefficients)] * numbered
+        return self.terms[index].integral.integral_type(), lib.dm_kernel(index), rows, used
 
     def _check_submeshes(self, entities: Sequence[Entities]) -> None:
         """Refuse a set that has left a submesh, where DOLFINx would use dofs that do not exist."""
@@ -156,7 +172,7 @@ class KernelForm(LiveForm):
 
     def _rows(self, index: int, entities: Entities) -> np.ndarray:
         """Hand a wrapper its entries, and return the cells or facets to call it on."""
-        nodes, record = self.terms[index].nodes, self.records[index]
+        nodes, record = self.terms[index].nodes, self._records[index]
         if nodes is None:
             return entities.whole
         rows, cut = entities.rows, entities.cut

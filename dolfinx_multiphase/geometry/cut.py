@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: MIT
 """One region or surface, cut at one set of level-set values."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -92,15 +92,21 @@ class Cut:
     def weights(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
         """Return each entry's weights at the nodes of this degree, and its reference normal."""
         if degree not in self._weights:
-            nodes, count = reference.nodes(self.dim, degree), len(self.entries)
-            moments = np.empty((count, nodes.size))
-            normals = np.empty((count, self.dim if self.is_surface else 0))
-            rule = ffi.new("dm_rule*", reference.core_rule(self.dim - self.is_surface, degree))
-            core.call(
-                lib.dm_moments, self.geometry, self.entries, count, degree, rule, moments, normals
-            )
-            self._weights[degree] = moments @ nodes.to_basis, normals
+            self._weights[degree] = self._integrate(self.entries, degree)
         return self._weights[degree]
+
+    def _integrate(self, entries: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
+        nodes, count = reference.nodes(self.dim, degree), len(entries)
+        moments = np.empty((count, nodes.size))
+        normals = np.empty((count, self.dim if self.is_surface else 0))
+        rule = ffi.new("dm_rule*", reference.core_rule(self.dim - self.is_surface, degree))
+        core.call(lib.dm_moments, self.geometry, entries, count, degree, rule, moments, normals)
+        return moments @ nodes.to_basis, normals
+
+    def _batches(self, size: int) -> list[slice]:
+        """Split the entries so that a batch's arrays, of this size for each, stay in the cache."""
+        length = 1 + 2**16 // size
+        return [slice(start, start + length) for start in range(0, len(self.entries), length)]
 
     def crossed(self, simplices: np.ndarray) -> np.ndarray:
         """Tell which of these simplices any level set changes sign in."""
@@ -132,7 +138,7 @@ class Cut:
     def add_gradient(
         self,
         degree: int,
-        samples: np.ndarray,
+        sample: Callable[[slice, np.ndarray | None], np.ndarray],
         exact: bool,
         gradients: Sequence[np.ndarray | None],
     ) -> None:
@@ -140,48 +146,52 @@ class Cut:
 
         Args:
             degree: The degree of the nodes.
-            samples: At each entry's nodes, the integrand and then, for a surface, its derivatives
-                by the reference normal.
+            sample: Given some entries and any normals, it returns at their nodes the integrand and
+                then, for a surface, its derivatives by the reference normal.
             exact: Whether to use shape calculus instead of dual numbers.
             gradients: For each level set, None or the array to add this rank's share to.
         """
-        nodes, cotangents, turning = reference.nodes(self.dim, degree), None, None
-        polynomials = samples[..., 0] @ nodes.to_basis_with_gradient.T
+        nodes = reference.nodes(self.dim, degree)
         negligible = self._negligible() if self.is_surface or self._facets is not None else None
-        if self.is_surface:
-            by_normal = samples[..., 1:]
-            cotangents = np.einsum("eq,eqi->ei", self.weights(degree)[0], by_normal, order="C")
-            if negligible is not None:
-                turning = np.einsum("kq,eqi->eik", nodes.to_basis, by_normal, order="C")
-        functional = ffi.new(
-            "dm_functional*",
-            (
-                degree,
-                *map(pointer, (polynomials, cotangents, negligible, turning)),
-                reference.core_rule(self.dim - self.is_surface, degree),
-                [reference.core_rule(dim, degree + 1) for dim in range(3)],
-            ),
-        )
         outputs = ffi.new("double*[]", [pointer(gradient) for gradient in gradients])
-        arguments = self.geometry, self.entries, len(self.entries), functional, exact, outputs
-        core.call(lib.dm_gradient, *arguments)
+        rule = reference.core_rule(self.dim - self.is_surface, degree)
+        higher = [reference.core_rule(dim, degree + 1) for dim in range(3)]
+        for batch in self._batches(nodes.size):
+            entries, cotangents, turning = self.entries[batch], None, None
+            if self.is_surface:
+                weights, normals = self._integrate(entries, degree)
+                samples = sample(batch, normals)
+                cotangents = np.einsum("eq,eqi->ei", weights, samples[..., 1:], order="C")
+                if negligible is not None:
+                    turning = np.einsum("kq,eqi->eik", nodes.to_basis, samples[..., 1:], order="C")
+            else:
+                samples = sample(batch, None)
+            polynomials = samples[..., 0] @ nodes.to_basis_with_gradient.T
+            arrays = map(pointer, (polynomials, cotangents, negligible, turning))
+            functional = ffi.new("dm_functional*", (degree, *arrays, rule, higher))
+            arguments = self.geometry, entries, len(entries), functional, exact, outputs
+            core.call(lib.dm_gradient, *arguments)
 
     def _negligible(self) -> np.ndarray | None:
         """Mark at each vertex the level sets that are zero to rounding in any cell round it."""
-        mesh, cells = self._mesh, self.entries["cell"]
-        if self._facets is not None:
-            cells = self._facets[cells, ::2].ravel()
-        vertices, found = mesh.cells[cells].T, []
-        for values in self._values:
-            sizes = abs(values[vertices])
-            found.append(vertices[sizes <= FLAT * sizes.max(axis=0)])
-        anywhere = np.array([len(small) > 0 for small in found])
+        mesh = self._mesh
+        found: list[list[np.ndarray]] = [[] for _ in self._values]
+        for batch in self._batches(self.dim + 1):
+            cells = self.entries["cell"][batch]
+            vertices = mesh.cells[
+                cells if self._facets is None else self._facets[cells, ::2].ravel()
+            ].T
+            for values, small in zip(self._values, found):
+                sizes = abs(values[vertices])
+                small.append(vertices[sizes <= FLAT * sizes.max(axis=0)])
+        anywhere = np.array([any(map(len, small)) for small in found])
         mesh.comm.Allreduce(MPI.IN_PLACE, anywhere, op=MPI.LOR)
         if not anywhere.any():
             return None
         masks = np.zeros(mesh.num_vertices, np.uint64)
         for i in np.flatnonzero(anywhere):
             votes = np.zeros(mesh.num_vertices)
-            votes[found[i]] = 1
+            for vertices in found[i]:
+                votes[vertices] = 1
             masks[mesh.share(votes, add=True) > 0] |= np.uint64(1 << int(i))
         return masks

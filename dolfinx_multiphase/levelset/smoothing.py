@@ -21,7 +21,9 @@ class Roughness:
         diagonal = fem.form(laplacian, form_compiler_options={"part": "diagonal"})
         self._diagonal = accumulate(fem.assemble_vector(diagonal))
         self._phi, self._work = fem.Function(V), fem.create_vector(V)
-        self._form = fem.form(ufl.action(laplacian - ufl.dot(ufl.grad(u), n) * v * ufl.ds, self._phi))
+        self._form = fem.form(
+            ufl.action(laplacian - ufl.dot(ufl.grad(u), n) * v * ufl.ds, self._phi)
+        )
 
     def __call__(self, phi: fem.Function) -> np.ndarray:
         """Return the roughness at each dof, ghosts included. Collective."""

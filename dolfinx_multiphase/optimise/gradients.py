@@ -47,7 +47,9 @@ class Gradients:
         return values[..., : self.derivatives.shape[2]]
 
     def _applied_to(self, speeds: np.ndarray) -> np.ndarray:
-        return self.comm.allreduce(np.einsum("ikn,...kn->i...", self.derivatives, self._owned(speeds)))
+        return self.comm.allreduce(
+            np.einsum("ikn,...kn->i...", self.derivatives, self._owned(speeds))
+        )
 
     @cached_property
     def gram(self) -> np.ndarray:

@@ -23,7 +23,11 @@ class AugmentedLagrangian(Optimiser):
         norms = np.sqrt(abs(np.diag(model.gradients.gram)))
         pull = norms[0] if model.movable[0] else 1.0
         new = np.flatnonzero((penalties == 0) & model.movable)
-        penalties[new] = pull / norms[new] / np.maximum(model.violations(model.values), model.gradients.reach)[new]
+        penalties[new] = (
+            pull
+            / norms[new]
+            / np.maximum(model.violations(model.values), model.gradients.reach)[new]
+        )
         penalties[0] = 0
         self._memory["penalties"] = penalties.tolist()
         return np.array(self._memory.get("multipliers", zeros)), penalties
@@ -49,7 +53,10 @@ class AugmentedLagrangian(Optimiser):
             return values[0] + (multipliers + penalties * C / 2) @ C
 
         # Go no further than the penalties' own minimum along the direction.
-        slopes, time = model.gradients.gram @ direction, step / (model.gradients.length(direction) or np.inf)
+        slopes, time = (
+            model.gradients.gram @ direction,
+            step / (model.gradients.length(direction) or np.inf),
+        )
         if (curvature := penalties @ (slopes * (direction != 0)) ** 2) > 0:
             time = min(time, caution * abs(direction @ slopes) / curvature)
         return time * direction, lambda values: merit(values) - merit(model.values)

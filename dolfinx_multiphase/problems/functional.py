@@ -154,7 +154,9 @@ class ReducedFunctional(Functional):
             )
 
     def _reads(self, f: fem.Function) -> bool:
-        return any(f is g for g in self._watch.functions) or any(p._reads(f) for p in self._problems)
+        return any(f is g for g in self._watch.functions) or any(
+            p._reads(f) for p in self._problems
+        )
 
     def value(self) -> float:
         """Return the value, the same on all ranks, solving only the problems that are stale."""
