@@ -8,8 +8,9 @@ set(CMAKE_CXX_STANDARD 20)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)
 set(CMAKE_CXX_EXTENSIONS OFF)
 
+add_compile_options(-Wall -Wextra -Wpedantic -Wshadow -Wno-psabi -fno-math-errno -fopenmp-simd)
 # Double-double arithmetic needs every product rounded as written.
-add_compile_options(-Wall -Wextra -Wpedantic -Wshadow -Wno-psabi -fno-math-errno -ffp-contract=off)
+add_compile_options(-ffp-contract=off)
 set_source_files_properties(polynomial.cpp PROPERTIES COMPILE_OPTIONS -ffp-contract=fast)
 if(DM_WARNINGS_AS_ERRORS)
   add_compile_options(-Werror)

@@ -5,9 +5,13 @@
 #include "cutter.h"
 #include "interface.h"
 #include "vectorised.h"
+#include <utility>
 
 namespace dm {
 namespace {
+
+/// How many cells make a block and a run, and how many vertices a range.
+constexpr int block_size = 128, run_size = 8, range_size = 16;
 
 template <class Signs>
 DM_VECTORISED void mark_negative(const double* values, int32_t count, Signs flag, Signs* signs) {
@@ -36,7 +40,7 @@ Kind judge(const dm_geometry& g, Expression& expression, Mask all, Mask any) {
 /// Call `visit(cell, kind)` for each cell that the signs at its vertices do not rule out.
 template <int D, class Signs, class Visit>
 void scan(const dm_geometry& g, Expression& expression, Visit&& visit) {
-  std::vector<Signs> signs(g.num_vertices);
+  std::vector<Signs> signs((g.num_vertices / range_size + 1) * range_size);
   for (int l = 0; l < g.num_level_sets; ++l)
     mark_negative(g.values[l], g.num_vertices, Signs(bit(l)), signs.data());
   struct Memo {
@@ -45,6 +49,12 @@ void scan(const dm_geometry& g, Expression& expression, Visit&& visit) {
   };
   std::array<Memo, 256> memos;
   memos.fill({0, 0, judge(g, expression, 0, 0)});
+  const auto recall = [&](Signs all, Signs any) {
+    Memo& memo = memos[(all * Mask(17) + any) * 0x9e3779b97f4a7c15 >> 56];
+    if (memo.all != all || memo.any != any) [[unlikely]]
+      memo = {all, any, judge(g, expression, all, any)};
+    return memo.kind;
+  };
   const auto kind_of = [&](int32_t first, int count) {
     const int32_t* vertices = g.cells + std::size_t(first) * (D + 1);
     Signs all = Signs(~Mask(0)), any = 0;
@@ -52,19 +62,29 @@ void scan(const dm_geometry& g, Expression& expression, Visit&& visit) {
     for (int j = 0; j < count * (D + 1); ++j) all &= signs[vertices[j]], any |= signs[vertices[j]];
     for (int j = 0; g.lowered && j < count * (D + 2); ++j)
       any |= Signs(g.lowered[std::size_t(first) * (D + 2) + j]);
-    Memo& memo = memos[(all * Mask(17) + any) * 0x9e3779b97f4a7c15 >> 56];
-    if (memo.all != all || memo.any != any) [[unlikely]]
-      memo = {all, any, judge(g, expression, all, any)};
-    return memo.kind;
+    return recall(all, any);
   };
-  // Cells with nearby numbers lie close together, so most runs can be settled at once.
-  constexpr int run = 8;
-  for (int32_t first = 0; first < g.num_cells; first += run) {
-    const int count = std::min(run, g.num_cells - first);
-    if (g.num_cells - first > 32 * run)
-      for (const int ahead : {30 * run, 30 * run + 4})
-        __builtin_prefetch(g.cells + std::size_t(first + ahead) * (D + 1));
-    const Kind common = count == run ? kind_of(first, run) : unclear;
+  std::vector<std::array<Signs, 2>> ranges(signs.size() / range_size);
+  for (std::size_t r = 0; r < ranges.size(); ++r) {
+    Signs all = Signs(~Mask(0)), any = 0;
+    for (int v = 0; v < range_size; ++v)
+      all &= signs[r * range_size + v], any |= signs[r * range_size + v];
+    ranges[r] = {all, any};
+  }
+  // Cells with nearby numbers lie close together, so most blocks and runs are settled at once.
+  const int32_t* index = g.lowered ? nullptr : g.index;
+  for (int32_t first = 0; first < g.num_cells; first += run_size) {
+    if (index && first % block_size == 0) {
+      Signs all = Signs(~Mask(0)), any = 0;
+      for (int32_t left = *index++; left > 0; --left, ++index)
+        all &= ranges[*index][0], any |= ranges[*index][1];
+      if (recall(all, any) == outside) {
+        first += block_size - run_size;
+        continue;
+      }
+    }
+    const int count = std::min(run_size, g.num_cells - first);
+    const Kind common = count == run_size ? kind_of(first, run_size) : unclear;
     for (int32_t cell = first; common != outside && cell < first + count; ++cell)
       if (const Kind kind = common == inside ? inside : kind_of(cell, 1); kind != outside)
         visit(cell, kind);
@@ -127,5 +147,23 @@ int dm_classify(const dm_geometry* geometry, dm_array* whole, dm_array* entries)
   return dm::in_dimension(geometry, [&](auto d) {
     dm::require(whole), dm::require(entries);
     dm::classify<d>(*geometry, *whole, *entries);
+  });
+}
+
+int dm_index(const int32_t* cells, int32_t num_cells, int32_t corners, dm_array* index) {
+  return dm::guarded([&] {
+    dm::require(cells, num_cells), dm::require(index), dm::require(cells, corners * !!num_cells);
+    std::vector<int32_t> result, last_block; // Each block gives a count, and then its ranges.
+    for (int32_t first = 0; first < num_cells; first += dm::block_size) {
+      const std::size_t head = result.size(), end = std::min(first + dm::block_size, num_cells);
+      result.push_back(0);
+      for (std::size_t j = std::size_t(first) * corners; j < end * corners; ++j) {
+        const std::size_t range = cells[j] / dm::range_size;
+        if (range >= last_block.size()) last_block.resize(2 * range + 1, -1);
+        if (std::exchange(last_block[range], first) != first) result.push_back(int32_t(range));
+      }
+      result[head] = int32_t(result.size() - head - 1);
+    }
+    dm::hand_over(result, *index);
   });
 }

@@ -32,6 +32,7 @@ typedef struct {
   const dm_node* nodes;
   int32_t back;  ///< The node that is the region, or what lies behind the surface
   int32_t front; ///< The node that lies in front of the surface; -1 for a region
+  const int32_t* index; ///< Null, or the result of dm_index() for the cells
 } dm_geometry;
 
 /// The part of a region in one cut cell, or the part of a surface on one plane of one cell.
@@ -69,6 +70,10 @@ void dm_free(dm_array* array);
 /// Copy values that differ from their copy, or if `summary[0]` is set. Then set `summary` to 1, the
 /// largest size (infinite if any is NaN), and minus the least.
 int dm_copy_changed(const double* from, double* to, int32_t count, double* summary);
+
+/// Note which ranges of vertices each block of cells uses (int32), so that dm_classify() can pass
+/// over whole blocks. `cells` is (num_cells, corners).
+int dm_index(const int32_t* cells, int32_t num_cells, int32_t corners, dm_array* index);
 
 /// Find the cells wholly inside a region (int32), and the entries (dm_entry), both sorted.
 int dm_classify(const dm_geometry* geometry, dm_array* whole, dm_array* entries);

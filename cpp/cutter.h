@@ -22,6 +22,10 @@ public:
   /// If set, pieces are split by every plane that crosses them.
   bool conforming = false;
 
+  /// If set, simplices() may give the rest of the cell instead, with negative measures, where that
+  /// takes fewer. Integrals then differ by a constant, so their slopes are the same.
+  bool slopes_only = false;
+
   /// Whether, since load(), a crossing has slid along its edge so fast that slopes lose 12 bits.
   bool unstable = false;
 
@@ -117,17 +121,22 @@ private:
 
   /// Give the simplices of an entry that has only one plane, which needs no recursion.
   template <class Emit> void look_up(bool surface, Emit& emit) {
+    constexpr int all = (1 << (D + 1)) - 1;
     int kept = 0;
     for (int j = 0; j <= D; ++j) kept |= (_planes[0].phi[j] < 0) << j;
     if (!surface && _expression.back(_planes[0].behind(_planes.state)) != yes)
-      kept ^= (1 << (D + 1)) - 1;
-    const Pattern<D>& pattern = _patterns[kept];
+      kept ^= all;
+    const bool rest = slopes_only && !surface && 2 * std::popcount(unsigned(kept)) > D + 1;
+    const Pattern<D>& pattern = _patterns[rest ? kept ^ all : kept];
     _points.resize(D + 1);
     for (const auto [a, b] : pattern.crossings) cross(a, _phi[0][a], b, _phi[0][b]);
     if (surface)
       for (const auto& points : pattern.section) emit(points);
     else
-      for (const auto& points : pattern.volume) emit(points);
+      for (auto points : pattern.volume) {
+        if (rest) std::swap(points[0], points[1]);
+        emit(points);
+      }
   }
 
   /// Add the point at which a function vanishes, between two points where it has these values.

@@ -44,6 +44,7 @@ private:
   static Dual chain(Real v, double da, const Dual& a, double db, const Dual& b) {
     Dual result;
     result.value = v;
+#pragma omp simd
     for (int i = 0; i < N; ++i) result.slopes[i] = da * a.slopes[i] + db * b.slopes[i];
     return result;
   }

@@ -42,6 +42,7 @@ private:
     constexpr int width = dm::width<Real>;
     std::array<int, width / (D + 1)> seeded;
     std::array<double, width> sum{};
+    cutter.slopes_only = true;
     int count = 0;
     for (; left && count < int(seeded.size()); ++count, left &= left - 1) {
       seeded[count] = std::countr_zero(left);
@@ -55,6 +56,7 @@ private:
       for (std::size_t v = 0; v < N; ++v) {
         mean.value += means[v];
         for (int i = 1; i <= D; ++i)
+#pragma omp simd
           for (int k = 0; k < width; ++k)
             mean.slopes[k] += means[i * N + v] * s.points[v][i].slopes[k];
       }

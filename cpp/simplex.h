@@ -4,6 +4,7 @@
 
 #pragma once
 #include "dual.h"
+#include "vectorised.h"
 #include <cstddef>
 
 namespace dm {
@@ -12,7 +13,8 @@ template <class T, int D> using Point = std::array<T, D + 1>;
 template <class T, int D> using Vector = std::array<T, D>;
 
 /// The determinant of barycentric rows. A sliver has a small column, so it keeps its digits.
-template <class T, std::size_t N> T determinant(const std::array<std::array<T, N>, N>& m) {
+template <class T, std::size_t N>
+DM_VECTORISED T determinant(const std::array<std::array<T, N>, N>& m) noexcept {
   const auto minor = [&](int r, int i, int j) {
     return m[r][i] * m[r + 1][j] - m[r][j] * m[r + 1][i];
   };

@@ -141,7 +141,7 @@ struct Batch {
     const int n = int(nodes.size());
     return {dim, count, int(values[0].size()), level_sets(), n, cells.data(), rows.data(),
             lowered.empty() ? nullptr : lowered.data(), nodes.data(),
-            set == Set::complement ? n - 1 : n - 2, set == Set::boundary ? n - 1 : -1};
+            set == Set::complement ? n - 1 : n - 2, set == Set::boundary ? n - 1 : -1, nullptr};
   }
 
   /// Record an error, and print the cell for each property's first few failures.
@@ -212,8 +212,11 @@ struct Cut {
   std::vector<int32_t> whole;
   std::vector<dm_entry> entries;
 
-  explicit Cut(const dm_geometry& g) {
-    dm_array a{}, b{};
+  explicit Cut(dm_geometry g) {
+    dm_array a{}, b{}, blocks{};
+    succeed(dm_index(g.cells, g.num_cells, g.dim + 1, &blocks));
+    const std::vector<int32_t> index = take<int32_t>(blocks);
+    g.index = index.data();
     succeed(dm_classify(&g, &a, &b));
     whole = take<int32_t>(a), entries = take<dm_entry>(b);
   }

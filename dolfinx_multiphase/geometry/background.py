@@ -15,6 +15,7 @@ import dolfinx
 import ufl
 from dolfinx import fem, la
 from dolfinx_multiphase import backend
+from dolfinx_multiphase.geometry import core
 from dolfinx_multiphase.parallel import accumulate, require
 
 
@@ -120,6 +121,11 @@ class Background:
             for weights in (diameters, None)
         )
         return total / count
+
+    @cached_property
+    def index(self) -> np.ndarray:
+        """The core's summary of which vertices each block of cells uses."""
+        return core.collect(core.lib.dm_index, self.cells, *self.cells.shape, returns=[np.int32])[0]
 
     @cached_property
     def cell_numbers(self) -> Any:

@@ -62,6 +62,7 @@ class Cut:
         sizes = self.dim, len(vertices), mesh.num_vertices, len(values), len(self._nodes)
         arrays = pointer(vertices), self._pointers, pointer(lowered), self._nodes
         self.geometry = ffi.new("dm_geometry*", (*sizes, *arrays, program.back, program.front))
+        self.geometry.index = pointer(None if facets else mesh.index)
         self._whole, self._entries = core.collect(
             lib.dm_classify, self.geometry, returns=[np.int32, core.ENTRY]
         )
