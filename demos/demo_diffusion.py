@@ -126,6 +126,8 @@ optimiser = dm.HilbertianProjection(
     J,
     constraints=[volume1 - target, volume2 - target],
     report={"volume_1": volume1, "volume_2": volume2, "load": total_load},
+    # The voids between the obstacles open only after a long, nearly level stretch.
+    tolerance=3e-4 if options.obstacles else 1e-3,
     max_iterations=options.max_iterations,
 )
 for step in dm.record(

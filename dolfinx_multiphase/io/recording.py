@@ -8,7 +8,7 @@ import math
 import os
 import signal
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -29,16 +29,23 @@ _CHECKPOINT, _HISTORY, _PICTURES = "checkpoint.dmc", "history.csv", ("design.png
 
 
 @contextmanager
-def _noting_sigterm() -> Iterator[threading.Event]:
-    received = threading.Event()
+def _noting_sigterm() -> Iterator[Callable[[], bool]]:
+    """Hold SIGTERM back, and yield a function that tells whether it has come.
+
+    A handler alone is not enough: METIS, within MUMPS, takes the signal over while it runs, and
+    puts the handler back for a single use. The handler is for threads that do not block it.
+    """
     if threading.current_thread() is not threading.main_thread():
-        yield received
+        yield lambda: False
         return
-    previous = signal.signal(signal.SIGTERM, lambda *_: received.set())
+    handled: list[int] = []
+    handler = signal.signal(signal.SIGTERM, lambda number, _: handled.append(number))
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
     try:
-        yield received
+        yield lambda: bool(handled) or signal.SIGTERM in signal.sigpending()
     finally:
-        signal.signal(signal.SIGTERM, signal.SIG_DFL if previous is None else previous)
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        signal.signal(signal.SIGTERM, signal.SIG_DFL if handler is None else handler)
 
 
 def _write_history(comm: MPI.Comm, path: Path, history: list[Step]) -> None:
@@ -125,7 +132,7 @@ def record(
             for writer in writers if step.iteration % every == 0 else ():
                 writer.write(step.iteration)
             yield step
-            if comm.allreduce(terminated.is_set(), op=MPI.LOR):
+            if comm.allreduce(terminated(), op=MPI.LOR):
                 optimiser.stop("terminated", f"Terminated, with iteration {step.iteration} saved.")
         _write_history(comm, folder / _HISTORY, optimiser.history)
         for writer in writers:

@@ -1,13 +1,14 @@
 # SPDX-License-Identifier: MIT
 """The Hilbertian projection method."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
 from dolfinx_multiphase.optimise.gradients import Model, smoothing_share
 from dolfinx_multiphase.optimise.optimiser import Optimiser, Proposal
-
-#: The fraction of its size by which a constraint may be mended in one iteration.
-_RATE = 0.05
+from dolfinx_multiphase.problems import Functional, Inequality
 
 
 def _combination(model: Model, active: np.ndarray, change: np.ndarray) -> np.ndarray:
@@ -25,9 +26,28 @@ class HilbertianProjection(Optimiser):
     """Descend along the constraints, while a damped Newton step on them restores feasibility.
 
     The objective's gradient is projected off those of the active constraints, in the extension's
-    inner product. Dependent and vanishing constraint gradients are passed over. The arguments are
-    those of :class:`Optimiser`.
+    inner product. Dependent and vanishing constraint gradients are passed over.
+
+    Args:
+        objective: As for :class:`Optimiser`.
+        constraints: Likewise.
+        rate: The fraction of its size by which a constraint may be mended in one iteration. A low
+            rate spares thin members; a high one keeps early holes from closing.
+        **settings: The other arguments of :class:`Optimiser`.
     """
+
+    def __init__(
+        self,
+        objective: Functional,
+        constraints: Sequence[Functional | Inequality] = (),
+        *,
+        rate: float = 0.05,
+        **settings: Any,
+    ) -> None:
+        if not rate > 0:
+            raise ValueError(f"rate must be positive, not {rate}.")
+        super().__init__(objective, constraints, **settings)
+        self.rate = rate
 
     def _split(self, model: Model, active: np.ndarray, step: float) -> tuple[np.ndarray, ...]:
         """Return the projected gradient, the move along it, and the move to the constraints."""
@@ -41,7 +61,7 @@ class HilbertianProjection(Optimiser):
         # further while the descent has to creep.
         pace = np.clip(4 * step / self.max_step, 0.2, 1)
         sizes = np.maximum(model.scales, abs(model.values))[active]
-        haste = np.max(abs(model.values[active]) / (_RATE * sizes), initial=0)
+        haste = np.max(abs(model.values[active]) / (self.rate * sizes), initial=0)
         restoring = _combination(model, active, model.values)
         restoring /= max(1, haste / pace, 2 * gradients.length(restoring) / (pace * self.max_step))
         descent += _combination(model, active, smoothing_share(step) * gradients.drift)
