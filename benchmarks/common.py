@@ -27,7 +27,7 @@ def scaling_values(x: np.ndarray) -> np.ndarray:
 def best_time(
     work: Callable[[], Any], load: Callable[[float], None], repeats: int = 7, comm: Any = None
 ) -> float:
-    """Return the least time to load newly shifted level sets and do the work, on the slowest rank."""
+    """Return the slowest rank's least time to load shifted level sets and do the work."""
     times = []
     for repeat in range(repeats, -1, -1):
         if comm:

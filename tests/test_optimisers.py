@@ -107,7 +107,7 @@ def test_a_wrong_gradient_is_reported_and_the_design_restored(method, trials, ca
 
 
 def test_an_interrupted_trial_leaves_the_accepted_design():
-    D, J, _ = well()
+    _, J, _ = well()
 
     def evolve(phi, speed, time):
         phi.x.array[:] = np.nan

@@ -144,7 +144,7 @@ def test_failed_solves_raise():
         dm.LinearProblem(nothing * u * v * dm.dx(omega), v * dm.dx(omega)).solve()
     w = fem.Function(V)
     w.x.array[:] = 0.3
-    with pytest.raises(dm.SolveError, match="Newton|singular"):
+    with pytest.raises(dm.SolveError, match=r"Newton|singular"):
         dm.NonlinearProblem((w**2 + 1) * v * dm.dx(omega) + ufl.action(a, w), w).solve()
     assert largest(w.x.array - 0.3) == 0
 

@@ -135,7 +135,7 @@ class KernelForm(LiveForm):
     def sample(
         self, index: int, rows: np.ndarray, normals: np.ndarray | None, shape: tuple[int, int]
     ) -> np.ndarray:
-        """Run one linear term on each of these rows, and return the results apart, in this shape."""
+        """Run one linear term on each of these rows, and return each result in this shape."""
         term, record = self.terms[index], self._records[index]
         sides = 2 if term.integral.integral_type() == "interior_facet" else 1
         output = np.zeros((len(rows), sides, *shape))

@@ -221,6 +221,5 @@ def _need(module: str) -> Any:
         return importlib.import_module(module)
     except ImportError as error:
         raise ImportError(
-            f"This needs {module.partition('.')[0]}. Install it, or the 'demos' extra: "
-            "pip install 'dolfinx_multiphase[demos]'."
+            f"This needs {module.partition('.')[0]}. Install it, or this package's 'demos' extra."
         ) from error

@@ -15,8 +15,8 @@ from dolfinx_multiphase.geometry import Region
 from dolfinx_multiphase.levelset import GeometricReinitialisation, HilbertianExtension, shift
 from dolfinx_multiphase.optimise.design import Design, Evolution, Extension, Reinitialisation
 from dolfinx_multiphase.optimise.gradients import Model
-from dolfinx_multiphase.optimise.search import Search
 from dolfinx_multiphase.optimise.history import Step, show
+from dolfinx_multiphase.optimise.search import Search
 from dolfinx_multiphase.problems.functional import Functional, Inequality, magnitude
 from dolfinx_multiphase.problems.solver import SolveError
 
@@ -90,7 +90,8 @@ class Optimiser:
             )
         if not (max_step > 0 and tolerance >= 0 and max_trials >= 1 and max_iterations >= 0):
             raise ValueError(
-                "max_step and max_trials must be positive; tolerance and max_iterations, not negative."
+                "max_step and max_trials must be positive, "
+                "and tolerance and max_iterations not negative."
             )
         if not 0 <= smoothing <= 1:
             raise ValueError(f"smoothing must be from 0 to 1, not {smoothing}.")

@@ -96,7 +96,7 @@ class Fields:
         return np.concatenate([owned(vector) for vector in self._work])
 
     def dirichlet(self, bcs: Sequence[fem.DirichletBC]) -> tuple[np.ndarray, np.ndarray]:
-        """Return which dofs are fixed, and a vector that holds their values and is zero elsewhere."""
+        """Return which dofs are fixed, and a vector of their values with zeros elsewhere."""
         groups = [[bc for bc in bcs if applies_to(bc, V)] for V in self.spaces]
         if {id(bc) for group in groups for bc in group} != set(map(id, bcs)):
             raise ValueError(

@@ -212,7 +212,7 @@ class _Combination(Functional):
 
 
 def in_solving_order(problems: Sequence[Problem]) -> list[Problem]:
-    """Order distinct problems as given, except that each comes after those whose solution it uses."""
+    """Order distinct problems as given, but each after those whose solutions it uses."""
     pending, ordered = list(dict.fromkeys(problems)), []
     solutions = [id(u) for problem in pending for u in problem._functions]
     if len(set(solutions)) < len(solutions):

@@ -54,7 +54,7 @@ class LinearProblem(Problem):
             u = u[0] if isinstance(a, ufl.Form) and len(u) == 1 else u
         fields = Fields([f.function_space for f in as_functions(u)])
         check_spaces(blocks, fields.spaces)
-        self._compiler = {
+        self._compiler: dict[str, Any] = {
             "form_compiler_options": form_compiler_options,
             "jit_options": jit_options,
         }

@@ -58,7 +58,10 @@ class NonlinearProblem(Problem):
         jacobian = [[_derivative(row, f) for f in functions] for row in self._blocks]
         defaults = {"snes_rtol": 1e-10, "snes_stol": 1e-10, "snes_linesearch_type": "bt"}
         options = Options(defaults | dict(petsc_options or {}), petsc_options_prefix)
-        compiler = {"form_compiler_options": form_compiler_options, "jit_options": jit_options}
+        compiler: dict[str, Any] = {
+            "form_compiler_options": form_compiler_options,
+            "jit_options": jit_options,
+        }
         system = System(as_blocks(jacobian, 2), fields, options, compiler)
         super().__init__(u, bcs, system, self._blocks)
         self._F = form(self._blocks.tolist(), **compiler)
@@ -89,7 +92,7 @@ class NonlinearProblem(Problem):
         residual = self._residual_at(start)
         require_finite(comm, residual, "The residual")
         system.update(fixed)
-        # A linear step spreads new Dirichlet values, which could otherwise invert the cells by them.
+        # A linear step spreads new Dirichlet values, which could otherwise invert nearby cells.
         jump = np.where(fixed, values - start, 0)
         state = np.where(fixed, values, start)
         self.iterations = int(comm.allreduce(jump.any(), op=MPI.LOR))

@@ -67,7 +67,7 @@ class Options:
 
     @contextmanager
     def applied(self) -> Iterator[None]:
-        """Set the options, except those that the command line has set, and report PETSc's errors."""
+        """Set those options that the command line has not, and report PETSc's errors."""
         database = PETSc.Options(self.prefix)
         added = [key for key in self.values if not database.hasName(key)]
         for key in added:

@@ -34,7 +34,7 @@ class TaylorResult:
 
     @property
     def order(self) -> float:
-        """The median rate: 2 for a right gradient, 1 for a wrong one, inf for a linear functional."""
+        """The median rate: 2 for a right gradient, 1 for a wrong one, inf if J is linear."""
         if np.all(self.remainders <= 1e-9 * abs(self.derivative) * self.steps):
             return np.inf
         return float(np.median(self.rates))
