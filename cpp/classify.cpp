@@ -24,7 +24,8 @@ enum Kind { cut, cut_reversed, outside, inside, unclear };
 /// Judge by the level sets that are negative at all of the vertices, and at any.
 Kind judge(const dm_geometry& g, Expression& expression, Mask all, Mask any) {
   const Mask cutting = all ^ any;
-  const State state{~cutting, all}, behind = state.with(cutting, any), ahead = state.with(cutting, 0);
+  const State state{~cutting, all};
+  const State behind = state.with(cutting, any), ahead = state.with(cutting, 0);
   const auto holds = [&](State back, State front) {
     const Verdict verdict = expression.back(back);
     return g.front < 0 ? verdict : both(verdict, expression.front(front));

@@ -91,7 +91,7 @@ DM_VECTORISED void add_moments(int dim, int degree, const Basis::Step* steps, co
 DM_VECTORISED void add_means(int dim, int degree, int size, const Basis::Step* steps,
                              const Rule& rule, const double* simplex, const double* polynomials,
                              int count, double* means) {
-  each_batch(dim, degree, rule, simplex, [&](const double* weights, const auto& batch, int q, int n) {
+  each_batch(dim, degree, rule, simplex, [&](const double* weights, auto&& batch, int q, int n) {
     Lanes values[4] = {};
     const double* coefficient = polynomials;
     auto add = [&](const Lanes& value) {

@@ -46,11 +46,11 @@ dm.plot_design({"start": body})
 V = fem.functionspace(plate, ("Lagrange", 1, (2,)))
 clamp = mesh.locate_entities_boundary(plate, 1, lambda x: np.isclose(x[0], 0))
 bc = fem.dirichletbc(np.zeros(2), fem.locate_dofs_topological(V, 1, clamp), V)
-loose = dm.isolated_volumes(body, facets=clamp)
+springs = 1e-4 * dm.isolated_volumes(body, facets=clamp)
 
 u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
 stress = 0.6 * ufl.div(u) * ufl.Identity(2) + 0.8 * ufl.sym(ufl.grad(u))
-a = (ufl.inner(stress, ufl.grad(v)) + loose * ufl.dot(u, v)) * dx + dm.ghost_penalty(
+a = (ufl.inner(stress, ufl.grad(v)) + springs * ufl.dot(u, v)) * dx + dm.ghost_penalty(
     u, v, body, 0.01
 )
 L = dm.patch_load(ufl.as_vector([0, -1]), [v], [body], pad)

@@ -54,7 +54,8 @@ dx = [dm.dx(phase) for phase in phases]
 
 # ## Elasticity
 #
-# Material with no path to the clamp rests on weak springs, whose energy counts in $J$.
+# Material with no path to the clamp rests on springs. They are weak, and their energy counts in
+# $J$, so that breaking loose never pays.
 
 # +
 young, poisson = [1.0, 0.5], 0.3
@@ -72,12 +73,12 @@ stress = [hooke(E) for E in young]
 V = fem.functionspace(beam, ("Lagrange", 1, (2,)))
 clamp = mesh.locate_entities_boundary(beam, 1, lambda x: np.isclose(x[0], 0))
 bc = fem.dirichletbc(np.zeros(2), fem.locate_dofs_topological(V, 1, clamp), V)
-loose = dm.isolated_volumes(material, facets=clamp)
+springs = 1e-4 * dm.isolated_volumes(material, facets=clamp)
 
 
 def energy(u, v):
     return sum(
-        (ufl.inner(stress[i](u[i]), ufl.grad(v[i])) + loose * ufl.dot(u[i], v[i])) * dx[i]
+        (ufl.inner(stress[i](u[i]), ufl.grad(v[i])) + springs * ufl.dot(u[i], v[i])) * dx[i]
         for i in range(2)
     )
 

@@ -65,11 +65,13 @@ bcs = [
     fem.dirichletbc(np.zeros(3), fem.locate_dofs_topological(V, 2, clamp), V),
     fem.dirichletbc(0.0, fem.locate_dofs_topological(V.sub(1), 2, mirror), V.sub(1)),
 ]
-loose = dm.isolated_volumes(material, facets=clamp)
+springs = 1e-4 * dm.isolated_volumes(material, facets=clamp)
 
 
 def energy(u, v):
-    terms = [ufl.inner(s(a), ufl.grad(b)) + loose * ufl.dot(a, b) for s, a, b in zip(stress, u, v)]
+    terms = [
+        ufl.inner(s(a), ufl.grad(b)) + springs * ufl.dot(a, b) for s, a, b in zip(stress, u, v)
+    ]
     return terms[0] * dx[0] + terms[1] * dx[1]
 
 

@@ -8,6 +8,9 @@ from running import history, run_demo
 
 import dolfinx_multiphase as dm
 
+# Short enough that no junction crosses a facet, which would change the active cells.
+STEPS = 6e-4 / 2 ** np.arange(4)
+
 
 @pytest.mark.parametrize(
     "name, options, targets, load",
@@ -32,7 +35,7 @@ def test_a_few_iterations(name, options, targets, load, folder):
     assert misses[-1] < 0.97 * misses[0]
     assert load is None or columns["load"] == pytest.approx([load] * 4, rel=1e-12)
     for phi in demo["J"].level_sets:
-        assert dm.taylor_test(demo["J"], phi).order == pytest.approx(2, abs=0.1)
+        assert dm.taylor_test(demo["J"], phi, steps=STEPS).order == pytest.approx(2, abs=0.1)
     written = {path.name for path in folder.iterdir()}
     assert {"design.png", "history.png", "checkpoint.dmc"} < written and list(folder.glob("*.pvd"))
 

@@ -67,7 +67,7 @@ def test_sigterm_finishes_the_step_and_a_full_disk_spares_the_checkpoint(folder)
         os.kill(process.pid, signal.SIGTERM)
         time.sleep(0.002)
     assert "Terminated" in finish(process) and (folder / "design.png").exists()
-    saved, last = (folder / "checkpoint.dmc").read_bytes(), history(folder)["iteration"][-1]
+    saved, last = (folder / "checkpoint.dmc").read_bytes(), int(history(folder)["iteration"][-1])
 
     process = start_demo("diffusion", *options(folder, 1000, "--resume"))
     assert wait_for_a_step(process) == last + 1

@@ -7,6 +7,7 @@ import importlib
 import os
 import re
 from collections.abc import Mapping, Sequence
+from io import BytesIO
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -205,7 +206,15 @@ def _colour(index: int) -> str:
 
 
 def _figure(width: float, height: float) -> Figure:
-    return _need("matplotlib.figure").Figure(figsize=(width, height), layout="constrained")
+    class Picture(_need("matplotlib.figure").Figure):  # type: ignore[misc]
+        """A figure that a notebook shows without pyplot."""
+
+        def _repr_png_(self) -> bytes:
+            buffer = BytesIO()
+            self.savefig(buffer, format="png", bbox_inches="tight")
+            return buffer.getvalue()
+
+    return Picture(figsize=(width, height), layout="constrained")
 
 
 def _save(figure: Figure, path: str | os.PathLike | None) -> Figure:

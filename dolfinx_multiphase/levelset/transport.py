@@ -79,11 +79,6 @@ class Transport:
         defaults = {"ksp_type": "gmres", "pc_type": "bjacobi", "ksp_rtol": 1e-11}
         self._options = solver.Options(petsc_options or defaults, petsc_options_prefix)
 
-    def __del__(self) -> None:
-        for name in ("_K", "_M"):
-            if hasattr(self, name):
-                getattr(self, name).destroy()
-
     def __call__(self, phi: fem.Function, speed: fem.Function, time: float) -> None:
         """Move the boundary of ``phi`` outwards at ``speed`` for ``time``, in place. Collective."""
         check_layout(self._V, phi, speed)

@@ -38,6 +38,9 @@ class System:
         options: solver.Options,
         compiler: dict | None = None,
     ) -> None:
+        # Destroying a solver is collective and Python's collector is not, so there is no __del__.
+        # petsc4py sets dropped objects aside until this call.
+        PETSc.garbage_cleanup(fields.mesh.comm)
         self.blocks, self.fields, self.options = blocks, fields, options
         sources = blocks.tolist()
         for i in range(len(blocks)):
@@ -47,9 +50,6 @@ class System:
                 )
         self.forms = form(sources if len(sources) > 1 else sources[0][0], **(compiler or {}))
         self._watch = Watch(fields.mesh, sources)
-
-    def __del__(self) -> None:
-        self._destroy()
 
     def _destroy(self) -> None:
         for owned in (self.ksp, self.reduced, self.matrix, self._rows):
