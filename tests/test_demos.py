@@ -9,7 +9,7 @@ from running import history, run_demo
 import dolfinx_multiphase as dm
 
 # Short enough that no junction crosses a facet, which would change the active cells.
-STEPS = 6e-4 / 2 ** np.arange(4)
+STEPS = 2.4e-3 / 2 ** np.arange(4)
 
 
 @pytest.mark.parametrize(
@@ -21,7 +21,7 @@ STEPS = 6e-4 / 2 ** np.arange(4)
         ("diffusion_3d", ["--resolution", 20, "--iterative"], [0.02] * 3, 3 * 0.05**2),
         ("cantilever", ["--resolution", 20], [0.15] * 2, 0.04),
         ("cantilever_3d", ["--resolution", 8], [0.1] * 2, None),
-        ("fsi", ["--resolution", 80], [0.035] * 2, None),
+        ("fsi", ["--resolution", 100], [0.035] * 2, None),
     ],
 )
 def test_a_few_iterations(name, options, targets, load, folder):

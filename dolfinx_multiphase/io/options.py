@@ -48,7 +48,8 @@ def parse_options(
             {"action": "store_true"} if default is False else {"type": type(default)}
         )
         add("--" + option.replace("_", "-"), default=default, help=text, **kind)
-    options = parser.parse_args([] if "ipykernel" in sys.modules else None)
+    in_notebook = Path(sys.argv[0]).stem.endswith("kernel_launcher")
+    options = parser.parse_args([] if in_notebook else None)
     if options.resolution < 1 or options.max_iterations < 0:
         parser.error("--resolution must be positive, and --max-iterations not negative")
     if options.output is None:
