@@ -9,6 +9,7 @@ from helpers import largest, regions, size, unit_mesh
 
 import dolfinx_multiphase as dm
 import ufl
+from dolfinx import fem
 
 both_optimisers = pytest.mark.parametrize(
     "method", [dm.HilbertianProjection, dm.AugmentedLagrangian]
@@ -172,3 +173,15 @@ def test_bad_settings_are_refused():
         dm.HilbertianProjection(J, [dm.ReducedFunctional(1 * dm.dx(D & dm.Region(other)), [other])])
     with pytest.raises(ValueError, match="AugmentedLagrangian"):
         dm.HilbertianProjection(J).restore(dm.AugmentedLagrangian(J).state())
+
+
+def test_a_finished_run_follows_a_changed_problem():
+    D, J, volume = well(16)
+    density = fem.Constant(D.mesh, 1.0)
+    mass = dm.ReducedFunctional(density * dm.dx(D), D.level_sets)
+    optimiser = dm.HilbertianProjection(J, (c for c in [mass - 0.2]), progress=False)
+    for density.value, area in [(1.0, 0.2), (2.0, 0.1)]:
+        optimiser.run()
+        assert optimiser.converged and volume.value() == pytest.approx(area, rel=2e-3)
+    with pytest.raises(ValueError, match="already has a column"):
+        dm.HilbertianProjection(J, report={"objective": volume})

@@ -11,6 +11,7 @@ import pytest
 from helpers import WORLD, close, largest, rate, regions, size, unit_mesh
 from physics import boundary_condition, hooke, left, nitsche, poisson, two_phase_diffusion
 
+import basix.ufl
 import dolfinx_multiphase as dm
 import ufl
 from dolfinx import fem
@@ -188,3 +189,21 @@ def test_three_thousand_cycles_use_flat_memory():
                 memory.append(int(file.read().split()[1]) * resource.getpagesize())
     assert state.solves == 3000
     assert WORLD.allreduce(memory[1] - memory[0], op=MPI.MAX) < 2e6
+
+
+@pytest.mark.parametrize("blocked", [False, True])
+def test_newton_converges_in_each_field_whatever_its_units(blocked):
+    (omega,) = regions(unit_mesh(2, 6), lambda x: x[0] - 0.62)
+    V = fem.functionspace(omega.mesh, ("Lagrange", 1))
+    if blocked:
+        u = a, b = [fem.Function(V), fem.Function(V)]
+        p, q = ufl.TestFunctions(ufl.MixedFunctionSpace(V, V))
+    else:
+        u = fem.Function(fem.functionspace(V.mesh, basix.ufl.mixed_element([V.ufl_element()] * 2)))
+        (a, b), (p, q) = ufl.split(u), ufl.TestFunctions(u.function_space)
+    problem = dm.NonlinearProblem((2e11 * (a - 1) * p + (b + b**3 - 2) * q) * dm.dx(omega), u)
+    problem.solve()
+    assert dm.integrate((b - 1) ** 2 * dm.dx(omega)) < 1e-14
+    if not blocked:
+        with pytest.raises(ValueError, match=r"ufl\.split"):
+            dm.ReducedFunctional(u.sub(0) * dm.dx(omega), omega.level_sets, [problem])

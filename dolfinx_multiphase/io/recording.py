@@ -3,13 +3,8 @@
 
 import csv
 import importlib.util
-import logging
-import math
 import os
-import signal
-import threading
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from mpi4py import MPI
@@ -20,32 +15,11 @@ from dolfinx_multiphase.io.checkpoint import load_checkpoint, save_checkpoint
 from dolfinx_multiphase.io.files import replacing
 from dolfinx_multiphase.io.paraview import ParaViewWriter
 from dolfinx_multiphase.io.plots import plot_design, plot_history
+from dolfinx_multiphase.io.sigterm import Sigterm
 from dolfinx_multiphase.optimise import Optimiser, Step
 from dolfinx_multiphase.parallel import collective
 
-logger = logging.getLogger(__name__)
-
 _CHECKPOINT, _HISTORY, _PICTURES = "checkpoint.dmc", "history.csv", ("design.png", "history.png")
-
-
-@contextmanager
-def _noting_sigterm() -> Iterator[Callable[[], bool]]:
-    """Hold SIGTERM back, and yield a function that tells whether it has come.
-
-    A handler alone is not enough: METIS, within MUMPS, takes the signal over while it runs, and
-    puts the handler back for a single use. The handler is for threads that do not block it.
-    """
-    if threading.current_thread() is not threading.main_thread():
-        yield lambda: False
-        return
-    handled: list[int] = []
-    handler = signal.signal(signal.SIGTERM, lambda number, _: handled.append(number))
-    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
-    try:
-        yield lambda: bool(handled) or signal.SIGTERM in signal.sigpending()
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
-        signal.signal(signal.SIGTERM, signal.SIG_DFL if handler is None else handler)
 
 
 def _write_history(comm: MPI.Comm, path: Path, history: list[Step]) -> None:
@@ -115,9 +89,6 @@ def record(
             resumed = _has_checkpoint(folder, series, resume, overwrite)
     if resumed := comm.bcast(resumed):
         optimiser.restore(load_checkpoint(folder / _CHECKPOINT, optimiser.level_sets))
-        saved, now = optimiser.history[-1].objective, optimiser.objective.value()
-        if not math.isclose(saved, now, rel_tol=1e-4) and comm.rank == 0:
-            logger.warning(f"The problem has changed: its objective was {saved} and is now {now}.")
     writers = [
         ParaViewWriter(
             folder / file, region, fields.get(name), resume=resumed, overwrite=not resumed
@@ -125,14 +96,15 @@ def record(
         for file, (name, region) in zip(series, phases.items())
     ]
 
-    with _noting_sigterm() as terminated:
+    with Sigterm() as sigterm:
         for step in optimiser:
             save_checkpoint(folder / _CHECKPOINT, optimiser.level_sets, optimiser.state())
             _write_history(comm, folder / _HISTORY, optimiser.history)
             for writer in writers if step.iteration % every == 0 else ():
                 writer.write(step.iteration)
-            yield step
-            if comm.allreduce(terminated(), op=MPI.LOR):
+            with sigterm.released():
+                yield step
+            if sigterm.take(comm):
                 optimiser.stop("terminated", f"Terminated, with iteration {step.iteration} saved.")
         _write_history(comm, folder / _HISTORY, optimiser.history)
         for writer in writers:

@@ -77,6 +77,7 @@ class Optimiser:
         report: Mapping[str, Functional] | None = None,
         progress: bool = True,
     ) -> None:
+        constraints = list(constraints)
         self._unequal = np.array([False, *(isinstance(c, Inequality) for c in constraints)])
         self._functionals = [
             objective,
@@ -92,6 +93,10 @@ class Optimiser:
             raise ValueError(
                 "max_step and max_trials must be positive, "
                 "and tolerance and max_iterations not negative."
+            )
+        if taken := set(self._report) & set(Step(0, 0, [0] * len(constraints), {}, 0, 0, 0).row()):
+            raise ValueError(
+                f"The history already has a column {taken.pop()!r}. Rename the report."
             )
         if not 0 <= smoothing <= 1:
             raise ValueError(f"smoothing must be from 0 to 1, not {smoothing}.")
@@ -111,7 +116,7 @@ class Optimiser:
             self._design.check(functional)
         self.history: list[Step] = []
         self.status, self.message = "running", "Not started."
-        self._search = Search()
+        self._search, self._resumed = Search(), False
         self._memory: dict[str, Any] = {}
 
     @property
@@ -138,7 +143,7 @@ class Optimiser:
         if history and len(history[-1].constraints) != len(self._functionals) - 1:
             raise ValueError("The state was saved with another number of constraints.")
         self.history, self._memory = history, dict(state["memory"])
-        self._search = Search(**state["search"])
+        self._search, self._resumed = Search(**state["search"]), True
 
     def run(self) -> Step:
         """Iterate to the end, and return the last step."""
@@ -156,8 +161,19 @@ class Optimiser:
         while self.status == "running":
             started = time.perf_counter()
             model = self._model()
+            last = self.history[-1]
+            moved = abs(model.values - [last.objective, *last.constraints])
+            # If the problem or the design was changed between steps, the past says nothing of it.
+            if np.any(moved > max(self.tolerance, 1e-6) * model.scales):
+                self._search = Search()
+                if self._resumed and self._design.comm.rank == 0:
+                    logger.warning("The problem has changed since its state was saved.")
+            self._resumed = False
             if not self._stop_if_done(model) and (step := self._advance(model, started)):
                 yield step
+        # Leave every solution at the final design, also after a failed trial or a resume.
+        for functional in (*self._functionals, *self._report.values()):
+            functional.value()
 
     def _descent(self, model: Model) -> np.ndarray:
         """Return the direction of steepest descent of the merit function, as a move."""
@@ -207,7 +223,6 @@ class Optimiser:
         finally:
             if not accepted:
                 self._design.restore(start)
-        self._values()
         self.stop(
             "line_search_failed",
             f"The line search found no better design in {self.max_trials} trials, so the last "
@@ -218,7 +233,7 @@ class Optimiser:
     def _stop_if_done(self, model: Model) -> bool:
         recent = np.array([[s.objective, *s.constraints] for s in self.history[-_WINDOW - 1 :]])
         tolerances = self.tolerance * model.scales
-        settled = (np.ptp(recent, axis=0) <= tolerances) & (len(recent) > _WINDOW)
+        settled = (np.ptp(recent, axis=0) <= tolerances) & (self._search.age >= _WINDOW)
         unmet = np.flatnonzero(model.violations(model.values) > tolerances)
         which = ", ".join(f"constraint {i} is {model.values[i]:.3g}" for i in unmet)
         iteration = self.history[-1].iteration

@@ -20,12 +20,14 @@ class Search:
         step: The first step to try, as a fraction of the longest.
         changes: The merit's last few accepted changes.
         above_best: How far the merit is above its lowest value.
+        age: How many steps it has accepted.
         stalled: For how many iterations that lowest value has stood.
     """
 
     step: float = 1.0
     changes: list[float] = field(default_factory=list)
     above_best: float = 0.0
+    age: int = 0
     stalled: int = 0
 
     @property
@@ -50,6 +52,7 @@ class Search:
         change = changes[-1]
         self.changes = [*self.changes, change][-_MEMORY:]
         self.above_best += change
+        self.age += 1
         self.stalled += 1
         if self.above_best < -tolerance:
             self.above_best, self.stalled = 0.0, 0

@@ -2,6 +2,7 @@
 """Several fields as one vector: each rank's owned dofs, field after field."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -75,6 +76,23 @@ class Fields:
     def split(self, vector: np.ndarray) -> list[np.ndarray]:
         """Return a view of each field's part."""
         return np.split(vector, self.offsets[1:-1])
+
+    @cached_property
+    def quantities(self) -> np.ndarray:
+        """A number for each dof, the same within a field, or within one part of a mixed element."""
+        numbers, count = np.zeros(self.size, np.int32), 0
+        for V, part in zip(self.spaces, self.split(numbers)):
+            part[:] = count
+            for i in range(V.num_sub_spaces if V.ufl_element().is_mixed else 0):
+                dofs = V.sub(i).dofmap.list
+                part[dofs[dofs < len(part)]] = count + i
+            count += max(V.num_sub_spaces, 1)
+        return numbers
+
+    def norms(self, vector: np.ndarray) -> np.ndarray:
+        """Return the norm of each of the :attr:`quantities` in a vector."""
+        count = sum(max(V.num_sub_spaces, 1) for V in self.spaces)
+        return np.sqrt(self.mesh.comm.allreduce(np.bincount(self.quantities, vector**2, count)))
 
     def read(self, functions: Sequence[fem.Function]) -> np.ndarray:
         """Join the functions' values."""

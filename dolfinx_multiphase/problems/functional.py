@@ -7,12 +7,15 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 import ufl
 from dolfinx import fem, la
 from dolfinx_multiphase.forms.compiled import functional_source, integrate
 from dolfinx_multiphase.forms.degrees import with_degrees
 from dolfinx_multiphase.forms.gradient import check_method, shape_gradient
 from dolfinx_multiphase.geometry.snapshot import check_level_sets
+from dolfinx_multiphase.parallel import require
 from dolfinx_multiphase.problems.problem import Problem
 from dolfinx_multiphase.problems.watch import Watch
 
@@ -143,6 +146,8 @@ class ReducedFunctional(Functional):
             raise ValueError("A reduced functional cannot have functions on submeshes.")
         self._watch = Watch(self.level_sets[0].function_space.mesh, self._form)
         self._problems: list[Problem] = []
+        read = self._watch.functions + [f for p in listed for f in p._watch.functions]
+        _refuse_views(read, self.level_sets + [u for p in listed for u in p._functions])
         for problem in reversed(in_solving_order(listed)):
             if any(self._reads(u) for u in problem._functions):
                 self._problems.insert(0, problem)
@@ -209,6 +214,17 @@ class _Combination(Functional):
                 for integral, weight in operand._weights():
                     weights[integral] = weights.get(integral, 0) + slope * weight
         return list(weights.items())
+
+
+def _refuse_views(read: list[fem.Function], varying: list[fem.Function]) -> None:
+    """Refuse a function that shares a varying one's values, since UFL takes it for fixed data."""
+    pairs = [(f.x.array, u.x.array) for f in read for u in varying if f is not u]
+    error = ValueError(
+        "A form uses a view of a solution or level set, such as u.sub(i) or u.split(), which "
+        "cannot be differentiated. Use ufl.split(u) or u[i] instead."
+    )
+    distinct = not any(np.may_share_memory(*pair) for pair in pairs)
+    require(varying[0].function_space.mesh.comm, distinct, error)
 
 
 def in_solving_order(problems: Sequence[Problem]) -> list[Problem]:

@@ -100,8 +100,27 @@ class NonlinearProblem(Problem):
             state += system.solve(-residual - system.multiply(jump))
         if system.num_free:
             self._run_snes(state)
-        system.check_supported(self._residual_at(state))
-        return state
+        return self._polished(state, fixed, abs(residual))
+
+    def _polished(self, state: np.ndarray, fixed: np.ndarray, first: np.ndarray) -> np.ndarray:
+        """Take plain Newton steps until each field's residual is small beside its own terms.
+
+        SNES watches a single norm, in which a field with small units is lost.
+        """
+        system, norms = self._system, self._fields.norms
+        tolerance = max(1e-8, 100 * float(system.options.values["snes_rtol"]))
+        for _ in range(20):
+            residual = self._residual_at(state)
+            system.check_supported(residual)
+            sizes = first + system.term_sizes(state)
+            if np.all(norms(system.free * residual) <= tolerance * norms(system.free * sizes)):
+                return state
+            system.update(fixed)
+            state += system.solve(-residual)
+            self.iterations += 1
+        raise SolveError(
+            "Newton's method did not converge in every field. Scale the equations to like sizes."
+        )
 
     def _run_snes(self, state: np.ndarray) -> None:
         system, free = self._system, self._system.free

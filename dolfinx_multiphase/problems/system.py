@@ -122,12 +122,16 @@ class System:
 
     def multiply(self, vector: np.ndarray) -> np.ndarray:
         """Return the product of the matrix on all dofs with a vector."""
-        x, y = self.matrix.createVecs()
-        x.array[:] = vector
-        self.matrix.mult(x, y)
-        product = y.array.copy()
-        x.destroy()
-        y.destroy()
+        return _product(self.matrix, vector)
+
+    def term_sizes(self, vector: np.ndarray) -> np.ndarray:
+        """Return that product with every term made positive."""
+        starts, columns, values = self.matrix.getValuesCSR()
+        sizes = PETSc.Mat().createAIJ(
+            self.matrix.getSizes(), csr=(starts, columns, abs(values)), comm=self.fields.mesh.comm
+        )
+        product = _product(sizes, abs(vector))
+        sizes.destroy()
         return product
 
     def solve(self, rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
@@ -144,6 +148,16 @@ class System:
                 self.configure(self.ksp)
             result[self.free] = solver.solve(self.ksp, rhs[self.free], transpose)
         return result
+
+
+def _product(matrix: PETSc.Mat, vector: np.ndarray) -> np.ndarray:
+    x, y = matrix.createVecs()
+    x.array[:] = vector
+    matrix.mult(x, y)
+    product = y.array.copy()
+    x.destroy()
+    y.destroy()
+    return product
 
 
 def _is_displacement(V: fem.FunctionSpace) -> bool:
