@@ -145,9 +145,8 @@ private:
     const T span = at_j - at_i, wi = at_j / span, wj = -at_i / span;
     if constexpr (width<T> > 0)
       for (int k = 0; k < width<T>; ++k) unstable |= !(std::abs(wi.slopes[k]) <= _speed_limits[k]);
-    Point<T, D>& x = _points.emplace_back();
+    Point<T, D>& x = _points.emplace_back(); // Value-initialised, so all zero
     if (i <= D && j <= D) {
-      x.fill(T(0.0));
       x[i] = wi, x[j] = wj;
     } else {
       for (int k = 0; k <= D; ++k) x[k] = wi * _points[i][k] + wj * _points[j][k];

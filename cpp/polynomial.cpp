@@ -92,17 +92,19 @@ DM_VECTORISED void add_means(int dim, int degree, int size, const Basis::Step* s
                              const Rule& rule, const double* simplex, const double* polynomials,
                              int count, double* means) {
   each_batch(dim, degree, rule, simplex, [&](const double* weights, auto&& batch, int q, int n) {
-    Lanes values[4] = {};
-    const double* coefficient = polynomials;
-    auto add = [&](const Lanes& value) {
-      for (int k = 0; k < 4; ++k)
-        if (k < count) values[k] += value * coefficient[k * size];
-      ++coefficient;
+    const auto run = [&](int polynomial_count) {
+      Lanes values[4] = {};
+      const double* coefficient = polynomials;
+      auto add = [&](const Lanes& value) {
+        for (int k = 0; k < polynomial_count; ++k) values[k] += value * coefficient[k * size];
+        ++coefficient;
+      };
+      batch.each(steps, q, load(weights), add);
+      for (int k = 0; k < polynomial_count; ++k)
+        for (int v = 0; v < n; ++v)
+          means[k * n + v] += total(values[k] * load(weights + (1 + v) * lanes));
     };
-    batch.each(steps, q, load(weights), add);
-    for (int k = 0; k < 4; ++k)
-      for (int v = 0; v < n && k < count; ++v)
-        means[k * n + v] += total(values[k] * load(weights + (1 + v) * lanes));
+    count == 1 ? run(1) : run(int(std::size(batch.u)) + 1);
   });
 }
 

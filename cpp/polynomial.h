@@ -32,8 +32,8 @@ public:
   /// Write out the running sum, and reset it.
   void flush(double* moments);
 
-  /// For `count` polynomials, (count, size), give the mean on a simplex of each times each of the
-  /// simplex's own linear shape functions: (count, rule.corners).
+  /// For 1 or dim + 1 polynomials, (count, size), give the mean on a simplex of each times each of
+  /// the simplex's own linear shape functions: (count, rule.corners).
   void weighted_means(const Rule& rule, const double* simplex, const double* polynomials, int count,
                       double* means) const;
 

@@ -178,4 +178,8 @@ for _ in dm.record(
     overwrite=options.overwrite,
 ):
     pass
+
+in_fluid = {"velocity": velocity, "pressure": pressure}
+writer = dm.ParaViewWriter(options.output / "fluid.pvd", fluid, in_fluid, overwrite=True)
+writer.write(optimiser.history[-1].iteration)
 # -

@@ -31,7 +31,7 @@ def hooke(lame, shear):
     return lambda w: lame * ufl.div(w) * ufl.Identity(len(w)) + 2 * shear * ufl.sym(ufl.grad(w))
 
 
-def two_phase_diffusion(D1, D2, h, method="dual", **options):
+def two_phase_diffusion(D1, D2, h, method="dual", reaction=1.0, **options):
     """The problem of tests/data/solves.json: its reduced functional, and its state."""
     mesh, dim = D1.mesh, D1.mesh.topology.dim
     phases, h = [D1 - D2, D1 & D2], fem.Constant(mesh, h)
@@ -52,7 +52,7 @@ def two_phase_diffusion(D1, D2, h, method="dual", **options):
     )
     for i, phase in enumerate(phases):
         jumps = ufl.jump(ufl.grad(u[i]), facet) * ufl.jump(ufl.grad(v[i]), facet)
-        a += u[i] * v[i] * dx[i] + 0.5 * h * jumps * dm.dGhost(phase)
+        a += fem.Constant(mesh, reaction) * u[i] * v[i] * dx[i] + 0.5 * h * jumps * dm.dGhost(phase)
     state = dm.LinearProblem(a, sum((1 + x[0]) * v[i] * dx[i] for i in range(2)), **options)
     level_sets = D1.level_sets + D2.level_sets
     return dm.ReducedFunctional(energy(state.u, state.u), level_sets, [state], method), state

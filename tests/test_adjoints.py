@@ -52,7 +52,8 @@ def test_the_peers_values():
 
 @both_dimensions
 def test_both_methods_agree_at_triple_junctions(dim):
-    D = balls(dim, 20 if dim == 2 else 7)
+    # Parallel MUMPS rounds differently each time, which would hide the methods' own difference.
+    D = balls(dim, 20 if dim == 2 else 7, MPI.COMM_SELF)
     dual, exact = (two_phase_diffusion(*D, 0.1, method)[0] for method in ("dual", "exact"))
     for a, b in zip(dual.gradient(), exact.gradient()):
         assert largest(a.array - b.array) < 1e-11 * largest(b.array)
@@ -61,7 +62,9 @@ def test_both_methods_agree_at_triple_junctions(dim):
 
 @both_dimensions
 def test_one_rank_and_all_ranks_agree(dim):
-    J = [two_phase_diffusion(*balls(dim, 8, c), 0.1)[0] for c in (MPI.COMM_SELF, MPI.COMM_WORLD)]
+    # With a weak reaction u is nearly constant, and its gradient loses five digits to cancellation.
+    designs = [balls(dim, 8, comm) for comm in (MPI.COMM_SELF, MPI.COMM_WORLD)]
+    J = [two_phase_diffusion(*D, 0.1, reaction=100.0)[0] for D in designs]
     assert J[1].value() == pytest.approx(J[0].value(), rel=1e-10)
     assert slopes(J[1]) == pytest.approx(slopes(J[0]), rel=1e-10)
 

@@ -8,8 +8,8 @@ from running import history, run_demo
 
 import dolfinx_multiphase as dm
 
-# Short enough that no junction crosses a facet, which would change the active cells.
-STEPS = 2.4e-3 / 2 ** np.arange(4)
+# Short enough that no junction crosses a facet, and long enough to stay above rounding error.
+STEPS = 4.8e-3 / 2 ** np.arange(4)
 
 
 @pytest.mark.parametrize(
