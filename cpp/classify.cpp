@@ -153,7 +153,8 @@ int dm_classify(const dm_geometry* geometry, dm_array* whole, dm_array* entries)
 
 int dm_index(const int32_t* cells, int32_t num_cells, int32_t corners, dm_array* index) {
   return dm::guarded([&] {
-    dm::require(cells, num_cells), dm::require(index), dm::require(cells, corners * !!num_cells);
+    dm::require(cells, num_cells), dm::require(index);
+    if (corners < 1) throw std::invalid_argument("cells need at least one corner");
     std::vector<int32_t> result, last_block; // Each block gives a count, and then its ranges.
     for (int32_t first = 0; first < num_cells; first += dm::block_size) {
       const std::size_t head = result.size(), end = std::min(first + dm::block_size, num_cells);

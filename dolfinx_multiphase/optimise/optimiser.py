@@ -54,9 +54,10 @@ class Optimiser:
         progress: Whether rank 0 prints a line for each step.
 
     Attributes:
+        level_sets: The level sets that move.
         history: The steps so far.
         status: ``"running"``, or why it stopped: ``"converged"``, ``"max_iterations"``,
-            ``"line_search_failed"`` or ``"constraints_unmet"``.
+            ``"line_search_failed"``, ``"constraints_unmet"``, or what :meth:`stop` was given.
         message: The same, in a sentence.
     """
 
@@ -102,7 +103,7 @@ class Optimiser:
             raise ValueError(f"smoothing must be from 0 to 1, not {smoothing}.")
         self.max_iterations, self.tolerance = max_iterations, tolerance
         self.max_step, self.max_trials, self.progress = max_step, max_trials, progress
-        self.objective, self.level_sets = objective, objective.level_sets
+        self.level_sets = objective.level_sets
         V = self.level_sets[0].function_space
         self._design = Design(
             self.level_sets,
