@@ -39,6 +39,27 @@ def test_every_degree_is_exact_with_positive_weights_and_points_inside(dim, limi
 
 
 @both_dimensions
+def test_thin_cells_keep_their_digits(dim):
+    scale = np.array([1e-9, 1, 1e9])[:dim]
+    mesh = shuffled_mesh(dim, 2, move=lambda x: x * scale)
+    (D,) = regions(mesh, lambda x: (x[:dim].T / scale).sum(axis=1) - 0.9)
+    volume = scale.prod() * 0.9**dim / math.factorial(dim)
+    steepness, on = np.linalg.norm(1 / scale), dm.quadrature(dm.boundary(D), 1)
+    assert total(dm.quadrature(D, 1).weights) / volume == close(1)
+    assert total(on.weights) / (volume * dim / 0.9 * steepness) == close(1)
+    assert largest(on.normals * scale * steepness - 1) < 1e-13
+
+
+def test_triangles_in_space():
+    frame = np.array([[2, 1, 2], [1, 2, -2]]) / 3
+    mesh = shuffled_mesh(2, 3, move=lambda x: x @ frame)
+    (D,) = regions(mesh, lambda x: frame[0] @ x - 0.4)
+    on = dm.quadrature(dm.boundary(D), 1)
+    assert [total(dm.quadrature(D, 1).weights), total(on.weights)] == close([0.4, 1])
+    assert largest(on.normals - frame[0]) < 1e-13
+
+
+@both_dimensions
 def test_cells_and_reference_points_locate_the_points(dim):
     mesh = shuffled_mesh(dim, 3)
     a, b = regions(mesh, noise(0), noise(1))

@@ -86,10 +86,16 @@ class Quadrature:
             vertices[: len(cut.whole), 0] = np.eye(cut.dim + 1)
         corners = cell_corners(background(mesh), cells)[..., : mesh.geometry.dim]
         edges = corners[:, 1:] - corners[:, :1]
-        sizes = sizes * np.linalg.svd(edges, compute_uv=False).prod(axis=1)[:, None]
+        # A cell that lies in a larger space is measured in a frame of its own. An SVD would need
+        # none, but it loses digits.
+        frame = np.eye(cut.dim)[None]
+        if mesh.geometry.dim > cut.dim:
+            frame = np.linalg.qr(edges.transpose(0, 2, 1))[0]
+        edges = edges @ frame
+        sizes = sizes * abs(np.linalg.det(edges))[:, None]
         if cut.is_surface:
             # Nanson's formula, and its derivatives by the product rule.
-            mapped = normals @ np.linalg.pinv(edges).transpose(0, 2, 1)
+            mapped = normals @ (frame @ np.linalg.inv(edges)).transpose(0, 2, 1)
             stretch = np.linalg.norm(mapped[:, :1], axis=2)
             normals = mapped / stretch[..., None]
             growth = np.einsum("sli,si->sl", normals[:, 1:], normals[:, 0])
