@@ -14,7 +14,7 @@ demo: setup-demos
 	$(RUN) python demos/demo_diffusion.py $(ARGS)
 
 test: lint docs
-	$(RUN) python -m pytest -q $(ARGS)
+	$(RUN) python -m pytest -q -n 2 --dist loadfile $(ARGS)
 	$(MPI_TEST) -n 2 python -m pytest -q -x -p no:cacheprovider $(ARGS)
 	$(MPI_TEST) -n 3 python -m pytest -q -x -p no:cacheprovider $(CROWDED)
 
