@@ -5,6 +5,7 @@ from collections.abc import Hashable
 
 import ufl
 from dolfinx_multiphase.forms.measures import support_of
+from dolfinx_multiphase.geometry.affine import Combination
 from dolfinx_multiphase.geometry.reference import MAX_DEGREE
 from ufl import classes
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
@@ -45,8 +46,21 @@ def _estimate(integral: ufl.Integral) -> int:
     return degree
 
 
+def _in_parents(form: ufl.Form) -> ufl.Form:
+    sums = {
+        c: sum(weight * phi for weight, phi in c.terms)
+        for c in form.coefficients()
+        if isinstance(c, Combination)
+    }
+    return ufl.replace(form, sums) if sums else form
+
+
 def with_degrees(form: ufl.Form) -> ufl.Form:
-    """Give each integral without a degree the highest estimate among those over its set."""
+    """Give each integral without a degree the highest estimate among those over its set.
+
+    Combinations of level sets are written out, so that UFL can differentiate by their parents.
+    """
+    form = _in_parents(form)
     degrees: dict[Hashable, int] = {}
     for integral in form.integrals():
         if "quadrature_degree" not in integral.metadata():

@@ -21,6 +21,7 @@ from dolfinx_multiphase.forms.kernels import KernelForm
 from dolfinx_multiphase.forms.lowering import Lowering
 from dolfinx_multiphase.forms.measures import support_of
 from dolfinx_multiphase.forms.supports import Entities
+from dolfinx_multiphase.geometry.affine import Combination
 from dolfinx_multiphase.geometry.background import background
 from dolfinx_multiphase.geometry.snapshot import check_level_sets
 from dolfinx_multiphase.parallel import accumulate
@@ -57,6 +58,12 @@ class _Gradient:
         mesh = level_sets[0].function_space.mesh
         if not J.empty() and mesh_of_form(J) is not mesh:
             raise ValueError("The functional and the level sets are on different meshes.")
+        for phi in level_sets:
+            if isinstance(phi, Combination):
+                raise ValueError(
+                    f"The level set {phi.name!r} is a combination, which has no values of its "
+                    "own. Differentiate by its parents."
+                )
         self._level_sets = level_sets
         self._dofs = [background(mesh).numbering(phi.function_space) for phi in level_sets]
         J = with_degrees(J)
@@ -84,9 +91,15 @@ class _Gradient:
         def sample(batch: slice, normals: np.ndarray | None) -> np.ndarray:
             return self._sampler.sample(index, rows[batch], normals, self._shape)[:, :size]
 
-        gradients = [arrays.get(id(phi)) for phi in term.support.domain.level_sets]
+        domain = term.support.domain
+        shares = [(arrays[id(phi)], domain._weights(phi)) for phi in self._level_sets]
+        slopes = {i: np.zeros_like(array) for array, weights in shares for i in weights}
+        gradients = [slopes.get(i) for i in range(len(domain._keys))]
         with np.errstate(invalid="ignore"):
             entities.cut.add_gradient(term.nodes.degree, sample, exact, gradients)
+            for array, weights in shares:
+                for i, weight in weights.items():
+                    array += weight * slopes[i]
 
     def __call__(self, exact: bool) -> list[la.Vector]:
         vectors = [la.vector(phi.function_space.dofmap.index_map) for phi in self._level_sets]

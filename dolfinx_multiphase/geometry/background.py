@@ -217,6 +217,18 @@ def background(where: fem.FunctionSpace | dolfinx.mesh.Mesh) -> Background:
     return _backgrounds[where.mesh]
 
 
+def check_level_set(phi: fem.Function) -> Background:
+    """Refuse anything but a real P1 function, and return its background."""
+    if not isinstance(phi, fem.Function):
+        raise TypeError(
+            f"A level set must be a P1 dolfinx.fem.Function, not {type(phi).__name__}. "
+            "Interpolate it first, for instance with dm.level_set(mesh, shape)."
+        )
+    if phi.dtype != np.float64:
+        raise ValueError(f"The level set has {phi.dtype} values. Use real float64 data.")
+    return background(phi.function_space)
+
+
 def entity_mask(mesh: Background, dim: int, entities: npt.ArrayLike) -> np.ndarray:
     """Mark the local vertices or facets that any rank lists, after checking the indices."""
     index_map = mesh.facet_map if dim else mesh.mesh.topology.index_map(0)

@@ -55,13 +55,16 @@ class Quadrature:
 
     def derivative(self, phi: fem.Function) -> QuadratureDerivative:
         """Differentiate the rule by a level set, which must not have moved since. Collective."""
-        level_sets = self._domain.level_sets
-        index = [i for i, other in enumerate(level_sets) if other is check_level_sets(phi)[0]]
-        if not index:
+        shares = self._domain._weights(check_level_sets(phi)[0])
+        if not shares:
             raise ValueError(f"The rule does not depend on the level set {phi.name!r}.")
         if current_cuts(self._domain)[0] is not self._cut:
             raise ValueError("The level sets have moved since this rule was made. Make a new one.")
-        _, _, points, weights, normals = self._evaluate(index[0])
+        parts = [self._evaluate(index)[2:] for index in shares]
+        points, weights, normals = [
+            arrays[0] if arrays[0] is None else sum(map(np.multiply, shares.values(), arrays))
+            for arrays in zip(*parts)
+        ]
         error = ValueError(
             "A level set vanishes at a vertex, so points of zero weight carry part of the "
             "derivative. Make the rule with keep_empty=True."

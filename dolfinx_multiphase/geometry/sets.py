@@ -1,12 +1,14 @@
 # SPDX-License-Identifier: MIT
 """Regions and surfaces: set expressions in level sets."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import NoReturn
 
 import dolfinx
 from dolfinx import fem
+from dolfinx_multiphase.geometry.affine import terms_of
+from dolfinx_multiphase.geometry.background import check_level_set
 from dolfinx_multiphase.geometry.coincident import reconcile
 from dolfinx_multiphase.geometry.core import lib
 from dolfinx_multiphase.geometry.cut import Cut, Program
@@ -17,7 +19,7 @@ class Domain:
     """A set of points, which follows the current values of its level sets."""
 
     def __init__(self, snapshots: list[Snapshot], operands: tuple["Region", ...]) -> None:
-        unique = {id(s.function): s for s in reversed(snapshots)}
+        unique = {s.key: s for s in reversed(snapshots)}
         if len({id(s.background) for s in snapshots}) > 1:
             raise ValueError(
                 "The level sets are on different meshes. Interpolate all onto one mesh."
@@ -27,31 +29,40 @@ class Domain:
                 f"One set can use at most {lib.DM_MAX_LEVEL_SETS} level sets, and this one has "
                 f"{len(unique)}. Merge some that never move, with np.minimum or np.maximum."
             )
-        self._snapshots = sorted(unique.values(), key=lambda s: s.function.count())
+        self._snapshots = sorted(unique.values(), key=lambda s: s.key)
         self._operands = operands
         self._cached: tuple[list[int], Cut] | None = None
 
     @property
     def mesh(self) -> dolfinx.mesh.Mesh:
         """The background mesh."""
-        return self._snapshots[0].function.function_space.mesh
+        return self._snapshots[0].terms[0][1].function_space.mesh
 
     @property
     def level_sets(self) -> list[fem.Function]:
-        """The level sets that define the set, oldest first."""
-        return [snapshot.function for snapshot in self._snapshots]
+        """The level sets that define the set, oldest first. A combination gives its parents."""
+        parents = {phi.count(): phi for s in self._snapshots for _, phi in s.terms}
+        return [parents[age] for age in sorted(parents)]
+
+    def _weights(self, phi: fem.Function) -> dict[int, float]:
+        """Return the derivative by ``phi`` of each of the cutter's level sets that has one."""
+        return {i: w for i, s in enumerate(self._snapshots) for w, f in s.terms if f is phi}
+
+    @property
+    def _keys(self) -> tuple[Hashable, ...]:
+        return tuple(snapshot.key for snapshot in self._snapshots)
 
     def _roots(self) -> list["Region"]:
         raise NotImplementedError
 
     @cached_property
     def _program(self) -> Program:
-        return compile_regions(self._roots(), self.level_sets)
+        return compile_regions(self._roots(), self._keys)
 
     @cached_property
     def _key(self) -> Hashable:
         """Equal for sets that are written alike in the same level sets."""
-        return tuple(map(id, self.level_sets)), self._program
+        return self._keys, self._program
 
 
 class Region(Domain):
@@ -65,8 +76,17 @@ class Region(Domain):
     """
 
     def __init__(self, phi: fem.Function) -> None:
-        super().__init__([Snapshot(phi)], ())
+        check_level_set(phi)
+        terms = terms_of(phi)
         self._op = lib.DM_LEVEL_SET
+        if len(terms) > 1 and next((weight for weight, _ in terms if weight), 0) < 0:
+            # f - g and g - f are cut as one level set, so that ties go to exactly one of them.
+            opposite = Region.__new__(Region)
+            Domain.__init__(opposite, [Snapshot([(-weight, f) for weight, f in terms])], ())
+            opposite._op, self._op = lib.DM_LEVEL_SET, lib.DM_NOT
+            super().__init__(opposite._snapshots, (opposite,))
+        else:
+            super().__init__([Snapshot(terms)], ())
 
     @staticmethod
     def _combine(op: int, *operands: "Region") -> "Region":
@@ -144,9 +164,9 @@ def check_surface(surface: Surface) -> Surface:
     return surface
 
 
-def compile_regions(roots: list[Region], level_sets: list[fem.Function]) -> Program:
+def compile_regions(roots: list[Region], keys: Sequence[Hashable]) -> Program:
     """Flatten one or two regions, with each repeated part once."""
-    numbers = {id(phi): i for i, phi in enumerate(level_sets)}
+    numbers = {key: i for i, key in enumerate(keys)}
     nodes: dict[tuple[int, int, int], int] = {}
     done: dict[int, int] = {}
     pending = roots[::-1]
@@ -155,7 +175,7 @@ def compile_regions(roots: list[Region], level_sets: list[fem.Function]) -> Prog
         if missing := [a for a in region._operands if id(a) not in done]:
             pending += missing[::-1]
             continue
-        operands = [done[id(a)] for a in region._operands] or [numbers[id(region.level_sets[0])]]
+        operands = [done[id(a)] for a in region._operands] or [numbers[region._keys[0]]]
         node = region._op, operands[0], operands[-1]
         done[id(pending.pop())] = nodes.setdefault(node, len(nodes))
     return Program(tuple(nodes), *(done[id(root)] for root in roots))
@@ -183,7 +203,7 @@ def same_set(a: Domain, b: Domain) -> bool:
 
 def is_within(a: Region, b: Region) -> bool:
     """Whether ``a`` lies in ``b`` whatever the level sets' values. Beyond 20, if they are alike."""
-    level_sets = list({id(phi): phi for phi in a.level_sets + b.level_sets}.values())
+    level_sets = list(dict.fromkeys(a._keys + b._keys))
     if len(level_sets) > 20:
         return same_set(a, b)
     # Each node's truth table is one long integer, with a bit for each pattern of signs.

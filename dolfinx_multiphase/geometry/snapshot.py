@@ -9,22 +9,11 @@ import numpy as np
 
 from dolfinx import fem
 from dolfinx_multiphase.geometry import core
-from dolfinx_multiphase.geometry.background import Background, background
+from dolfinx_multiphase.geometry.affine import Terms, weighted_sum
+from dolfinx_multiphase.geometry.background import check_level_set
 
 #: Differences below this fraction of a level set's nearby values are taken for rounding errors.
 ROUNDING = 2.0**-40
-
-
-def check_level_set(phi: fem.Function) -> Background:
-    """Refuse anything but a real P1 function, and return its background."""
-    if not isinstance(phi, fem.Function):
-        raise TypeError(
-            f"A level set must be a P1 dolfinx.fem.Function, not {type(phi).__name__}. "
-            "Interpolate it first, for instance with dm.level_set(mesh, shape)."
-        )
-    if phi.dtype != np.float64:
-        raise ValueError(f"The level set has {phi.dtype} values. Use real float64 data.")
-    return background(phi.function_space)
 
 
 def check_level_sets(level_sets: fem.Function | Sequence[fem.Function]) -> list[fem.Function]:
@@ -43,14 +32,17 @@ class Snapshot:
     """A level set's values at the vertices, as of the last :func:`refresh`.
 
     Attributes:
+        terms: The level set, as a weighted sum of functions.
+        key: Equal for equal sums, and ordered by the functions' ages.
         summary: This rank's summary from ``dm_copy_changed``, flagged until all ranks have it.
         zero_bound: The size up to which a value may be a rounded zero; None if all are larger.
     """
 
-    def __init__(self, phi: fem.Function) -> None:
-        self.background = check_level_set(phi)
-        self.function = phi
-        self.dofs = self.background.numbering(phi.function_space)
+    def __init__(self, terms: Terms) -> None:
+        self.background = check_level_set(terms[0][1])
+        self.terms = terms
+        self.key = tuple((phi.count(), weight) for weight, phi in terms)
+        self.dofs = [self.background.numbering(phi.function_space) for _, phi in terms]
         self.values = np.zeros(self.background.num_vertices)
         self.summary = np.array([1.0, 0, 0])
         self.version = 0
@@ -63,7 +55,7 @@ def refresh(snapshots: Sequence[Snapshot]) -> None:
         return
     mesh = snapshots[0].background
     for s in snapshots:
-        values = s.function.x.array[s.dofs]
+        values = weighted_sum(s.terms, s.dofs)
         core.call(core.lib.dm_copy_changed, values, s.values, mesh.num_owned_vertices, s.summary)
         if s.summary[0] and not np.isfinite(values[mesh.num_owned_vertices :]).all():
             s.summary[1] = np.inf
@@ -71,8 +63,9 @@ def refresh(snapshots: Sequence[Snapshot]) -> None:
     mesh.comm.Allreduce(MPI.IN_PLACE, summaries, op=MPI.MAX)
     for (changed, largest, minus_least), snapshot in zip(summaries.tolist(), snapshots):
         if largest == np.inf:
+            names = " or ".join(repr(phi.name) for _, phi in snapshot.terms)
             raise ValueError(
-                f"The level set {snapshot.function.name!r} has NaN or infinite values. "
+                f"The level set {names} has NaN or infinite values. "
                 "Give it a finite value at every vertex."
             )
         if changed:
