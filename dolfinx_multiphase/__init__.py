@@ -53,6 +53,7 @@ from dolfinx_multiphase.levelset import (
     level_set,
     shift,
 )
+from dolfinx_multiphase.levelset.design import Design
 from dolfinx_multiphase.optimise import AugmentedLagrangian, HilbertianProjection, Optimiser, Step
 from dolfinx_multiphase.problems import (
     Functional,
@@ -70,6 +71,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AugmentedLagrangian",
+    "Design",
     "Functional",
     "GeometricReinitialisation",
     "HilbertianExtension",

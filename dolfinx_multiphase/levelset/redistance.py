@@ -1,43 +1,18 @@
 # SPDX-License-Identifier: MIT
 """Reinitialisation by the exact distance to the zero set."""
 
-from mpi4py import MPI
-
 import numpy as np
 
 from dolfinx import fem
 from dolfinx_multiphase.geometry import Region, Simplices, boundary, core, simplices
 from dolfinx_multiphase.geometry.background import background
 from dolfinx_multiphase.levelset.dofs import by_dof, check_layout
+from dolfinx_multiphase.levelset.halo import from_other_ranks
 
 
 def _lower(distances: np.ndarray, points: np.ndarray, pieces: np.ndarray) -> None:
     pieces = np.ascontiguousarray(pieces)
     core.call(core.lib.dm_distances, pieces, *pieces.shape[:2], points, len(points), distances)
-
-
-def _nearby_pieces(
-    comm: MPI.Comm, pieces: np.ndarray, points: np.ndarray, reach: float
-) -> np.ndarray:
-    """Receive the other ranks' pieces that lie within ``reach`` of the box round these points."""
-    box = np.r_[points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf), reach]
-    boxes = np.empty((comm.size, 7))
-    comm.Allgather(box, boxes)
-    low, high = pieces.min(axis=1), pieces.max(axis=1)
-
-    def within(low: np.ndarray, high: np.ndarray, boxes: np.ndarray) -> np.ndarray:
-        gaps = np.maximum(np.maximum(low - boxes[..., 3:6], boxes[..., :3] - high), 0)
-        return np.linalg.norm(gaps, axis=-1) < boxes[..., 6]
-
-    near = within(low.min(axis=0, initial=np.inf), high.max(axis=0, initial=-np.inf), boxes)
-    near[comm.rank] = False
-    parcels = [pieces[within(low, high, box)].ravel() for box in boxes[near]]
-    sent, received = np.zeros((2, comm.size), np.int64)
-    sent[near] = [len(parcel) for parcel in parcels]
-    comm.Alltoall(sent, received)
-    result = np.empty(received.sum())
-    comm.Alltoallv([np.concatenate([np.empty(0), *parcels]), sent], [result, received])
-    return result.reshape(-1, *pieces.shape[1:])
 
 
 class GeometricReinitialisation:
@@ -81,7 +56,7 @@ class GeometricReinitialisation:
             # One point of the zero set from each rank bounds how far anyone has to look.
             _lower(distances, points, np.concatenate(mesh.comm.allgather(pieces[:1, :1])))
             reach = distances[: len(points)].max(initial=0)
-            _lower(distances, points, _nearby_pieces(mesh.comm, pieces, points, reach))
+            _lower(distances, points, from_other_ranks(mesh.comm, pieces, pieces, points, reach))
         return distances
 
     def _corrected(self, values: np.ndarray, pieces: Simplices) -> np.ndarray:

@@ -35,6 +35,9 @@ def box(lower: ArrayLike, upper: ArrayLike) -> Shape:
         beyond = np.maximum(a - x[: len(a)], x[: len(a)] - b)
         return np.linalg.norm(np.maximum(beyond, 0), axis=0) + np.minimum(beyond.max(axis=0), 0)
 
+    # A design keeps a box with sharp corners by giving each face a level set of its own.
+    sides = [(corner[:, 0], sign * n) for corner, sign in [(a, -1), (b, 1)] for n in np.eye(len(a))]
+    distance.faces = [half_space(*side) for side in sides]  # type: ignore[attr-defined]
     return distance
 
 

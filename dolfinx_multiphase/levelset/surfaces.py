@@ -1,0 +1,113 @@
+# SPDX-License-Identifier: MIT
+"""The surfaces of a design's phases as weighted points, and the thickness behind each."""
+
+from dataclasses import dataclass, fields
+from itertools import combinations
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import cKDTree
+
+from dolfinx_multiphase.geometry import Simplices, exterior_simplices, interface, simplices
+from dolfinx_multiphase.levelset.design import Design
+from dolfinx_multiphase.levelset.halo import with_halo
+from dolfinx_multiphase.levelset.vertices import Vertices
+
+#: Two surfaces face each other if they make an angle under 60 degrees. A blunter wedge is a corner.
+FACING = -0.5
+
+#: What lies beyond a phase where it meets the mesh's boundary.
+OUTSIDE = -1
+
+
+@dataclass(frozen=True)
+class Samples:
+    """This rank's pieces of the surface of one phase.
+
+    Attributes:
+        points: Their midpoints, shape (n, 3).
+        normals: Their unit normals, out of the phase.
+        areas: Their lengths or areas.
+        beyond: The number of the phase on the other side, or ``OUTSIDE``.
+        vertices: The vertices of the cell that holds each, shape (n, dim + 1).
+        hats: The midpoint's barycentric coordinates in that cell.
+    """
+
+    points: np.ndarray
+    normals: np.ndarray
+    areas: np.ndarray
+    beyond: np.ndarray
+    vertices: np.ndarray
+    hats: np.ndarray
+
+    def interpolation(self, count: int) -> sparse.csr_array:
+        """Return the matrix that takes values at ``count`` vertices to the pieces that can move."""
+        hats = self.hats * (self.beyond != OUTSIDE)[:, None]
+        starts = np.arange(len(hats) + 1) * hats.shape[1]
+        return sparse.csr_array((hats.ravel(), self.vertices.ravel(), starts), (len(hats), count))
+
+
+def _columns(vertices: Vertices, pieces: Simplices, beyond: int, sign: int = 1) -> list[np.ndarray]:
+    """Return the fields of ``Samples`` for those pieces that are large enough to have a normal."""
+    edges = pieces.points[:, 1:] - pieces.points[:, :1]
+    other = edges[:, 1] / 2 if vertices.dim == 3 else np.array([0.0, 0, 1])
+    normals, corners = np.cross(edges[:, 0], other), vertices.cells[pieces.cells]
+    areas = np.linalg.norm(normals, axis=1)
+    kept = areas > 1e-8 * vertices.sizes[corners[:, 0]] ** (vertices.dim - 1)
+    return [
+        pieces.points[kept].mean(axis=1),
+        sign * normals[kept] / areas[kept, None],
+        areas[kept],
+        np.full(np.count_nonzero(kept), beyond),
+        corners[kept],
+        pieces.barycentric[kept].mean(axis=1),
+    ]
+
+
+def sample_surfaces(design: Design) -> list[Samples]:
+    """Sample the surface of each phase, and of the void. Collective.
+
+    The mesh's boundary counts as a material's surface, but not as the void's, which goes on there.
+    """
+    names, vertices = design._layout.names, design._vertices
+    parts: list[list[list[np.ndarray]]] = [[] for _ in names]
+    for i, j in combinations(range(len(names)), 2):
+        pieces = simplices(interface(design[names[i]], design[names[j]]))
+        parts[i].append(_columns(vertices, pieces, j))
+        parts[j].append(_columns(vertices, pieces, i, -1))
+    for part, name in zip(parts, design.phases):
+        part.append(_columns(vertices, exterior_simplices(design[name]), OUTSIDE))
+    assert len(parts[0][0]) == len(fields(Samples))
+    return [Samples(*map(np.concatenate, zip(*part))) for part in parts]
+
+
+def facing(
+    vertices: Vertices, samples: Samples, data: np.ndarray, reach: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Find where a phase is thinner than ``reach``, and what lies on its far side. Collective.
+
+    Each piece looks for the one that is nearest, in position and normal together, to its own mirror
+    image. The thickness is their separation along their mean normal.
+
+    Returns:
+        The numbers of the thin pieces; and for each the thickness, the point half way across, and
+        the opposite piece's normal followed by its row of ``data``.
+    """
+    x, n = samples.points, samples.normals
+    rows = with_halo(vertices.comm, np.hstack([x, n, data]), x, 1.5 * reach)
+    # With this weight on the normals, a piece's own side is further off than any within reach.
+    dim, weight = vertices.dim, 0.5 * reach
+    tree = cKDTree(np.c_[rows[:, :dim], weight * rows[:, 3 : 3 + dim]], balanced_tree=False)
+    image = np.c_[(x - 0.4 * reach * n)[:, :dim], -weight * n[:, :dim]]
+    found = tree.query(image, distance_upper_bound=0.75 * reach)[1]
+    thin = np.flatnonzero(found < len(rows))
+    far, x, n = rows[found[thin]], x[thin], n[thin]
+    across = n - far[:, 3:6]
+    across /= np.maximum(np.linalg.norm(across, axis=1, keepdims=True), 1)
+    thickness = np.einsum("pi,pi->p", x - far[:, :3], across)
+    aside = np.linalg.norm(x - far[:, :3] - thickness[:, None] * across, axis=1)
+    valid = np.einsum("pi,pi->p", n, far[:, 3:6]) < FACING
+    valid &= (thickness > 0) & (thickness < reach)
+    valid &= aside < 0.5 * np.maximum(thickness, vertices.sizes[samples.vertices[thin, 0]])
+    middles = x - thickness[:, None] / 2 * across
+    return thin[valid], thickness[valid], middles[valid], far[valid, 3:]

@@ -1,0 +1,128 @@
+# SPDX-License-Identifier: MIT
+"""Sums, local means and connected groups on the vertices of a distributed mesh."""
+
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from dolfinx import fem, la
+from dolfinx_multiphase.geometry.background import background
+from dolfinx_multiphase.levelset.dofs import by_dof
+from dolfinx_multiphase.parallel import accumulate
+
+
+class Vertices:
+    """The dofs of a P1 space. Arrays have one entry for each, ghosts included, on their first axis.
+
+    Every method is collective.
+
+    Attributes:
+        x: The coordinates, shape (n, 3).
+        sizes: The mean diameter of the cells round each vertex.
+        cells: The vertices of each local cell, ghost cells included.
+        owned: The slice of the vertices that this rank owns.
+    """
+
+    def __init__(self, V: fem.FunctionSpace) -> None:
+        mesh = background(V)
+        self.comm, self.dim, self._index_map = V.mesh.comm, mesh.dim, V.dofmap.index_map
+        self.x, self.sizes = by_dof(V, mesh.coordinates()), by_dof(V, mesh.vertex_sizes())
+        self.cells, self.owned = V.dofmap.list, slice(mesh.num_owned_vertices)
+        self.owned_cells = self.cells[: mesh.num_owned_cells]
+        self._buffers: dict[int, la.Vector] = {}
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def summed(self, shares: np.ndarray) -> np.ndarray:
+        """Add up the ranks' shares of each vertex's values."""
+        if self.comm.size == 1:
+            return shares
+        width = int(np.prod(shares.shape[1:]))
+        if width not in self._buffers:
+            self._buffers[width] = la.vector(self._index_map, width)
+        self._buffers[width].array[:] = shares.ravel()
+        return accumulate(self._buffers[width]).reshape(shares.shape).copy()
+
+    def marked(self, vertices: np.ndarray) -> np.ndarray:
+        """Return a mask of the vertices that any rank lists."""
+        votes = np.zeros(len(self))
+        votes[vertices] = 1
+        return self.summed(votes) > 0
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        """Sum values over all the mesh's vertices."""
+        return self.comm.allreduce(values[self.owned].sum(axis=0))
+
+    def largest(self, values: np.ndarray) -> float:
+        """Return the largest of some values on any rank, or -inf if there is none."""
+        return self.comm.allreduce(float(np.max(1.0 * values, initial=-np.inf)), op=MPI.MAX)
+
+    def _by_cell(self, entries: np.ndarray) -> sparse.csr_array:
+        """Return the matrix with these entries at each owned cell's vertices."""
+        cells = self.owned_cells
+        starts = np.arange(len(cells) + 1) * cells.shape[1]
+        return sparse.csr_array((entries.ravel(), cells.ravel(), starts), (len(cells), len(self)))
+
+    @cached_property
+    def _incidence(self) -> sparse.csr_array:
+        return self._by_cell(np.ones(self.owned_cells.shape))
+
+    @cached_property
+    def _neighbours(self) -> sparse.csr_array:
+        return sparse.csr_array(self._incidence.T @ self._incidence)
+
+    @cached_property
+    def _degrees(self) -> np.ndarray:
+        return self.summed(self._neighbours @ np.ones((len(self), 1)))
+
+    def mean(self, values: np.ndarray, times: int = 1) -> np.ndarray:
+        """Replace each value by the mean over the corners of the cells round it, repeatedly."""
+        flat = values.reshape(len(self), int(np.prod(values.shape[1:])))
+        for _ in range(times):
+            flat = self.summed(self._neighbours @ flat) / self._degrees
+        return flat.reshape(values.shape)
+
+    def spread(self, amounts: np.ndarray, times: int = 1) -> np.ndarray:
+        """Apply the transpose of :meth:`mean`, which shares amounts out and keeps their total."""
+        degrees = self._degrees.reshape(-1, *[1] * (amounts.ndim - 1))
+        return degrees * self.mean(amounts / degrees, times)
+
+    def cell_mean(self, values: np.ndarray) -> np.ndarray:
+        """Average values on the owned cells, shape (cells, columns), round each vertex."""
+        return self.summed(self._incidence.T @ values) * (self.dim + 1) / self._degrees
+
+    @cached_property
+    def _partials(self) -> list[sparse.csr_array]:
+        corners = self.x[self.owned_cells][..., : self.dim]
+        inverse = np.linalg.inv(corners[:, 1:] - corners[:, :1])
+        hats = np.concatenate([-inverse.sum(axis=2, keepdims=True), inverse], axis=2)
+        return [
+            sparse.csr_array(self._incidence.T @ self._by_cell(hats[:, i])) for i in range(self.dim)
+        ]
+
+    def gradient(self, values: np.ndarray) -> np.ndarray:
+        """Return the mean gradient round each vertex of some columns, shape (n, columns, dim)."""
+        sums = self.summed(np.stack([partial @ values for partial in self._partials], axis=-1))
+        return sums * (self.dim + 1) / self._degrees[..., None]
+
+    def groups(self, mask: np.ndarray) -> np.ndarray:
+        """Number the connected groups of some vertices from 0, alike on all ranks; others get -1."""
+        chosen = np.flatnonzero(mask)
+        _, local = connected_components(self._neighbours[chosen][:, chosen], directed=False)
+        # Each rank names its own groups. Groups that share a vertex then share its owner's name.
+        names = np.zeros(len(self))
+        names[chosen] = local + (self.comm.exscan(len(chosen)) or 0)
+        own = names[chosen].astype(np.int64)
+        names[self.owned.stop :] = 0
+        links = np.unique(np.c_[own, self.summed(names)[chosen].astype(np.int64)], axis=0)
+        known, ends = np.unique(np.concatenate(self.comm.allgather(links)), return_inverse=True)
+        ends = ends.reshape(-1, 2)
+        graph = sparse.coo_array((np.ones(len(ends)), ends.T), (len(known),) * 2)
+        labels = np.full(len(self), -1)
+        labels[chosen] = connected_components(graph, directed=False)[1][np.searchsorted(known, own)]
+        return labels

@@ -1,0 +1,193 @@
+# SPDX-License-Identifier: MIT
+"""What no step may cut off: the loads, ports and supports that a model's forms reveal."""
+
+import operator
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import reduce
+from itertools import product
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx import fem
+from dolfinx_multiphase.backend import applies_to
+from dolfinx_multiphase.forms.compiled import flattened
+from dolfinx_multiphase.forms.measures import support_of
+from dolfinx_multiphase.forms.supports import ordinary_entities
+from dolfinx_multiphase.geometry import Region, isolated_volumes
+from dolfinx_multiphase.geometry.background import background
+from dolfinx_multiphase.geometry.sets import current_cuts
+from dolfinx_multiphase.problems.functional import Functional, in_solving_order
+from dolfinx_multiphase.problems.problem import Problem
+
+
+def problems_of(functionals: Sequence[Functional]) -> list[Problem]:
+    """List the problems that some functionals solve."""
+    return in_solving_order([p for f in functionals for J in f._integrals() for p in J._problems])
+
+
+@contextmanager
+def pretending(level_sets: Sequence[fem.Function], values: Sequence) -> Iterator[None]:
+    """Give the level sets other values within a block."""
+    saved = [phi.x.array.copy() for phi in level_sets]
+    try:
+        for phi, value in zip(level_sets, values):
+            phi.x.array[:] = value
+        yield
+    finally:
+        for phi, value in zip(level_sets, saved):
+            phi.x.array[:] = value
+
+
+def _extremes(count: int) -> list[np.ndarray]:
+    """Return uniform values of the level sets, which between them put each phase everywhere."""
+    signs = product((-1, 1), repeat=count) if count <= 3 else [*(1 - 2 * np.eye(count)), 1, -1]
+    return [np.multiply(pattern, 1 + np.arange(count) / count) for pattern in signs]
+
+
+def _body_of(problem: Problem) -> Region | None:
+    """Return the union of the regions that a problem lives on, or None if it fills the mesh."""
+    regions = {}
+    for integral in (i for a in flattened(problem._system.blocks) for i in a.integrals()):
+        if support := support_of(integral):
+            if support.kind == "dx":
+                regions[support.domain._key] = support.domain
+        elif integral.integral_type() == "cell":
+            return None
+    return reduce(operator.or_, regions.values()) if regions else None  # type: ignore[arg-type]
+
+
+def _cell_vertices(problem: Problem) -> np.ndarray:
+    topology = problem._fields.mesh.topology
+    return topology.connectivity(topology.dim, 0).array.reshape(-1, topology.dim + 1)
+
+
+def _held_vertices(problem: Problem, bc: fem.DirichletBC) -> np.ndarray:
+    """Return the mesh's vertices at which a Dirichlet condition holds."""
+    corners, held = _cell_vertices(problem), [np.empty(0, np.int32)]
+    for V in problem._fields.spaces:
+        if applies_to(bc, V):
+            dofs = bc.dof_indices()[0] // V.dofmap.bs
+            for corner, vertices in enumerate(corners.T):
+                at_corner = V.dofmap.list[:, V.dofmap.dof_layout.entity_dofs(0, corner)]
+                held.append(vertices[np.isin(at_corner, dofs).any(axis=1)])
+    return np.unique(np.concatenate(held))
+
+
+class Connections:
+    """The paths from a model's kept material to its supports. All is collective.
+
+    Kept material is whatever stays in a problem's body for all values of the level sets: the pads
+    of loads, ports and supports. Each Dirichlet condition is watched separately, since a pad that
+    only reaches a roller has lost its clamp.
+
+    Args:
+        functionals: The objective and the constraints.
+        level_sets: The level sets that move.
+    """
+
+    def __init__(
+        self, functionals: Sequence[Functional], level_sets: Sequence[fem.Function]
+    ) -> None:
+        self._level_sets, self._problems = level_sets, problems_of(functionals)
+        self._mesh = background(level_sets[0].function_space)
+        self._watched: list[tuple[fem.Function, np.ndarray]] = []
+        self._islands: list[fem.Function] = []
+        comm = self._mesh.comm
+        if not self._problems or not self._has_ghosts():
+            return
+        for problem in self._problems:
+            if (body := _body_of(problem)) is None or body.mesh is not self._mesh_of_design:
+                continue
+            kept = self._kept_cells(body, self._exposed_loads(problem))
+            held = [_held_vertices(problem, bc) for bc in problem.bcs]
+            supports = [vertices for vertices in held if comm.allreduce(len(vertices))]
+            pads = _cell_vertices(problem)[kept]
+            if supports:
+                anchors = np.concatenate([*supports, pads.ravel()])
+                self._islands.append(isolated_volumes(body, vertices=anchors))
+            if comm.allreduce(len(kept)):
+                for anchors in supports or [self._one_of(kept, pads)]:
+                    self._watched.append((isolated_volumes(body, vertices=anchors), kept))
+
+    @property
+    def _mesh_of_design(self) -> object:
+        return self._level_sets[0].function_space.mesh
+
+    def _has_ghosts(self) -> bool:
+        try:
+            self._mesh.require_ghosts()
+        except ValueError:
+            return False
+        return True
+
+    def _one_of(self, cells: np.ndarray, vertices: np.ndarray) -> np.ndarray:
+        """Return the vertices of one of these cells, to stand for a support where there is none."""
+        places = self._mesh.coordinates()[self._mesh.cells[cells]].sum(axis=1) @ [1, np.pi, np.e]
+        first = self._mesh.comm.allreduce(places.min(initial=np.inf), op=MPI.MIN)
+        return vertices[places == first].ravel()
+
+    def _kept_cells(self, body: Region, loads: np.ndarray) -> np.ndarray:
+        """Return the owned cells that always hold part of the body, or hold a loaded facet."""
+        kept = np.ones(len(self._mesh.cells), bool)
+        for values in _extremes(len(self._level_sets)):
+            with pretending(self._level_sets, values):
+                kept &= current_cuts(body)[0].active
+        kept[loads[:, 0]] = True
+        return np.flatnonzero(kept[: self._mesh.num_owned_cells])
+
+    def _exposed_loads(self, problem: Problem) -> np.ndarray:
+        """Return the (cell, local facet) of the listed facets whose load the design could shed."""
+        loads = getattr(problem, "_loads", getattr(problem, "_blocks", []))
+        integrals = [i for L in flattened(loads) for i in L.integrals()]
+        integrals = [i for i in integrals if i.integral_type() == "exterior_facet"]
+        supports = [s for i in integrals if (s := support_of(i)) and s._facets is not None]
+        tagged = [i for i in integrals if not support_of(i) and i.subdomain_id() != "everywhere"]
+        if (body := _body_of(problem)) is None or not (supports or tagged):
+            return np.empty((0, 2), np.int32)
+        fixed = [ordinary_entities(i, problem._fields.mesh).reshape(-1, 2) for i in tagged]
+        covered = []
+        for values in _extremes(len(self._level_sets)):
+            with pretending(self._level_sets, values):
+                active = current_cuts(body)[0].active
+                rows = [found[active[found[:, 0]]] for found in fixed]
+                for support in supports:
+                    entities = support.entities(current_cuts(support.domain))
+                    rows += [entities.whole, entities.rows]
+            covered.append(np.concatenate(rows).astype(np.int64) @ [4, 1])
+        keys = np.setdiff1d(reduce(np.union1d, covered), reduce(np.intersect1d, covered))
+        return np.column_stack(np.divmod(keys, 4))
+
+    def exposed_loads(self) -> np.ndarray:
+        """Mark the vertices of the facets that are listed for a load but lie on no kept part."""
+        mesh, marks = self._mesh, np.zeros(self._mesh.num_vertices)
+        for rows in map(self._exposed_loads, self._problems):
+            marks[mesh.cells[rows[:, :1], mesh.facet_corners(rows)]] = 1
+        return mesh.share(marks, add=True) > 0
+
+    def loose(self) -> np.ndarray:
+        """Count, for each support, the cells of kept material that have no path to it."""
+        counts = [np.count_nonzero(_by_cell(marker)[kept] == 1) for marker, kept in self._watched]
+        return self._mesh.comm.allreduce(np.array(counts, int))
+
+    def unsupported(self) -> bool:
+        """Whether some kept material has a path to none of the supports."""
+        loose: dict[int, np.ndarray] = {}
+        for marker, kept in self._watched:
+            loose[id(kept)] = loose.get(id(kept), True) & (_by_cell(marker)[kept] == 1)
+        return self._mesh.comm.allreduce(any(map(np.any, loose.values())), op=MPI.LOR)
+
+    @property
+    def supported(self) -> bool:
+        """Whether the model has supports, so that material elsewhere is an island."""
+        return bool(self._islands)
+
+    def islands(self) -> list[np.ndarray]:
+        """For each problem, mark the cells whose part of its body touches no support or pad."""
+        return [_by_cell(marker) == 1 for marker in self._islands]
+
+
+def _by_cell(marker: fem.Function) -> np.ndarray:
+    return marker.x.array[marker.function_space.dofmap.list[:, 0]]

@@ -1,0 +1,98 @@
+# SPDX-License-Identifier: MIT
+"""The least thickness of members and gaps, as a bound on the speeds of their two sides."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from dolfinx_multiphase.levelset.surfaces import Samples, facing
+from dolfinx_multiphase.levelset.vertices import Vertices
+
+
+@dataclass(frozen=True)
+class ThinPieces:
+    """The pieces of one phase's surface that a step could bring too near the opposite side.
+
+    Attributes:
+        limit: The phase's least thickness.
+        thickness: The phase's thickness behind each piece.
+        middles: The point half way across.
+        beyond: The phase in front of the piece.
+        areas: Its length or area.
+        vertices: The vertices of its cell.
+        own: Its outward speed under each of the basic fields.
+        opposite: The same for the piece opposite.
+        share: Its share of any widening: 1/2, or 1 if the other side is fixed, or 0 if it is.
+        spreading: The matrix that averages values on these pieces over the surface round a vertex.
+        widening: The level sets' speeds that move the surface outwards at unit speed.
+    """
+
+    limit: float
+    thickness: np.ndarray
+    middles: np.ndarray
+    beyond: np.ndarray
+    areas: np.ndarray
+    vertices: np.ndarray
+    own: np.ndarray
+    opposite: np.ndarray
+    share: np.ndarray
+    spreading: sparse.csr_array
+    directions: np.ndarray
+    least: np.ndarray
+
+    def widening(self, coefficients: np.ndarray) -> np.ndarray:
+        """Return how much further each piece must go for a move to leave the least thickness."""
+        closing = (self.own + self.opposite) @ coefficients
+        pushes = self.share * np.maximum(self.limit - self.thickness - closing, 0)
+        return (self.spreading @ pushes)[:, None] * self.directions
+
+
+def thin_pieces(
+    vertices: Vertices,
+    samples: Samples,
+    growth: np.ndarray,
+    fields: np.ndarray,
+    limit: float,
+    longest: float,
+) -> ThinPieces:
+    """Pair up the two sides of a phase's thin members. Collective.
+
+    Args:
+        vertices: The mesh's vertices.
+        samples: The phase's surface.
+        growth: The rate at which its volume grows with each level set's speed at each vertex.
+        fields: The speeds that a move combines, shape (vertices, level sets, fields).
+        limit: The least thickness.
+        longest: The furthest that a move takes a surface.
+    """
+    to_pieces = samples.interpolation(len(vertices))
+    areas = vertices.summed(to_pieces.T @ samples.areas)
+    areas = np.where(areas > 0, areas, np.inf)
+    # The surface's speed for a unit speed of each level set. It is 1 or 1/2 where that level set
+    # is a distance, and 0 on kept parts. More than 2 means a nearly flat level set.
+    rates = np.clip(growth / areas[:, None], -2, 2)
+    squares = (rates**2).sum(axis=1)
+    data = to_pieces @ np.c_[np.einsum("nk,nkf->nf", rates, fields), squares > 0.05]
+    thin, thickness, middles, opposite = facing(vertices, samples, data, limit + 2 * longest)
+    own, cosines = data[thin], np.einsum("pi,pi->p", samples.normals[thin], opposite[:, :3])
+    opposite = opposite[:, 3:]
+    share = own[:, -1] / np.maximum(own[:, -1] + opposite[:, -1], 1)
+    spreading = sparse.csr_array(to_pieces[thin].T * samples.areas[thin])
+    least = share * (limit - 1.2 * longest - thickness)
+    sums, weights = vertices.summed(spreading @ np.c_[least, share > 0.1]).T
+    least = np.where(weights > 0, sums / np.where(weights > 0, weights, 1), -np.inf)
+    return ThinPieces(
+        limit,
+        thickness,
+        middles,
+        samples.beyond[thin],
+        samples.areas[thin],
+        samples.vertices[thin],
+        own[:, :-1],
+        opposite[:, :-1],
+        share * (cosines < -0.8),
+        spreading,
+        rates * abs(rates) / np.maximum(squares, 0.25)[:, None],
+        least,
+    )
