@@ -14,7 +14,7 @@ from dolfinx_multiphase.geometry.sets import Region
 from dolfinx_multiphase.levelset.dofs import dofs_in
 from dolfinx_multiphase.parallel import owned, require
 from dolfinx_multiphase.problems.fields import Fields, as_blocks
-from dolfinx_multiphase.problems.solver import Options
+from dolfinx_multiphase.problems.options import Options
 from dolfinx_multiphase.problems.system import System
 
 

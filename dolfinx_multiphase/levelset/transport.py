@@ -16,7 +16,9 @@ from dolfinx.fem import petsc
 from dolfinx_multiphase.geometry.background import background
 from dolfinx_multiphase.levelset.dofs import by_dof, check_layout
 from dolfinx_multiphase.parallel import owned
-from dolfinx_multiphase.problems import solver
+from dolfinx_multiphase.problems import garbage
+from dolfinx_multiphase.problems.options import Options
+from dolfinx_multiphase.problems.solver import Solver, product
 
 
 def shift(phi: fem.Function, speed: fem.Function, time: float) -> None:
@@ -70,6 +72,7 @@ class Transport:
         self._advection = fem.form(
             ufl.dot(beta, ufl.grad(u)) * v * ufl.dx(degree=2) + damping * jumps * ufl.dS(degree=1)
         )
+        garbage.register(self, V.mesh.comm)
         # Both matrices get the wider sparsity of the facet terms, so that they add quickly.
         self._K = petsc.assemble_matrix(self._advection)
         self._K.assemble()
@@ -77,7 +80,7 @@ class Transport:
         petsc.assemble_matrix(self._M, fem.form(u * v * ufl.dx))
         self._M.assemble()
         defaults = {"ksp_type": "gmres", "pc_type": "bjacobi", "ksp_rtol": 1e-11}
-        self._options = solver.Options(petsc_options or defaults, petsc_options_prefix)
+        self._options = Options(petsc_options or defaults, petsc_options_prefix)
 
     def __call__(self, phi: fem.Function, speed: fem.Function, time: float) -> None:
         """Move the boundary of ``phi`` outwards at ``speed`` for ``time``, in place. Collective."""
@@ -97,20 +100,14 @@ class Transport:
         self._K.zeroEntries()
         petsc.assemble_matrix(self._K, self._advection)
         self._K.assemble()
-        A, (x, b) = self._M.copy(), self._K.createVecs()
-        ksp = PETSc.KSP().create(comm)
+        A, values = self._M.copy(), owned(phi.x).copy()
+        A.axpy(0.5, self._K, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        solver = Solver(A, self._options)
         try:
-            A.axpy(0.5, self._K, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-            x.array[:] = owned(phi.x)
-            with self._options.applied():
-                ksp.setOptionsPrefix(self._options.prefix)
-                ksp.setOperators(A)
-                ksp.setFromOptions()
-                for _ in range(steps):
-                    self._K.mult(x, b)
-                    x.array[:] -= solver.solve(ksp, b.array_r)
-            owned(phi.x)[:] = x.array_r
+            for _ in range(steps):
+                values -= solver.solve(product(self._K, values))
         finally:
-            for item in (ksp, A, x, b):
-                item.destroy()
+            solver.destroy()
+            A.destroy()
+        owned(phi.x)[:] = values
         phi.x.scatter_forward()

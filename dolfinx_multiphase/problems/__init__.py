@@ -4,7 +4,8 @@
 from dolfinx_multiphase.problems.functional import Functional, Inequality, ReducedFunctional
 from dolfinx_multiphase.problems.linear import LinearProblem
 from dolfinx_multiphase.problems.nonlinear import NonlinearProblem
-from dolfinx_multiphase.problems.solver import SolveError, amg_options
+from dolfinx_multiphase.problems.options import amg_options
+from dolfinx_multiphase.problems.solver import SolveError
 from dolfinx_multiphase.problems.taylor import TaylorResult, taylor_test
 
 __all__ = [

@@ -44,6 +44,16 @@ def as_blocks(form: Any, rank: int, count: int | None = None) -> np.ndarray:
     return blocks
 
 
+def check_whole(V: fem.FunctionSpace) -> fem.FunctionSpace:
+    """Refuse a subspace, whose vector is that of its whole space."""
+    if len(V.component()):
+        raise ValueError(
+            f"A field is in the subspace {list(V.component())} of a larger space, as w.sub(i) is. "
+            "Solve in V = W.sub(i).collapse()[0], then copy by w.sub(i).interpolate(u)."
+        )
+    return V
+
+
 def check_spaces(blocks: np.ndarray, spaces: Sequence[fem.FunctionSpace]) -> None:
     """Refuse blocks whose test and trial functions are not in their fields' spaces."""
     for index, a in np.ndenumerate(blocks):
@@ -64,11 +74,23 @@ def paired(blocks: np.ndarray, *functions: Sequence[fem.Function]) -> ufl.Form:
     return ufl.Form([integral for a in flattened(terms) for integral in a.integrals()])
 
 
+def cell_dofs(V: fem.FunctionSpace) -> np.ndarray:
+    """Return each cell's positions in a function's array. V can be part of a mixed space."""
+    size, dofs = V.dofmap.bs, V.dofmap.list
+    return (size * dofs[:, :, None] + np.arange(size)).reshape(len(dofs), size * dofs.shape[1])
+
+
+def _leaves(V: fem.FunctionSpace) -> list[fem.FunctionSpace]:
+    if not V.ufl_element().is_mixed:
+        return [V]
+    return [W for i in range(V.num_sub_spaces) for W in _leaves(V.sub(i))]
+
+
 class Fields:
     """The layout of the joined vector."""
 
     def __init__(self, spaces: Sequence[fem.FunctionSpace]) -> None:
-        self.spaces, self.mesh = list(spaces), spaces[0].mesh
+        self.spaces, self.mesh = list(map(check_whole, spaces)), spaces[0].mesh
         self._work = [fem.create_vector(V) for V in spaces]
         self.offsets = np.cumsum([0] + [len(owned(vector)) for vector in self._work])
         self.size = int(self.offsets[-1])
@@ -78,21 +100,41 @@ class Fields:
         return np.split(vector, self.offsets[1:-1])
 
     @cached_property
+    def parts(self) -> list[tuple[int, fem.FunctionSpace]]:
+        """Each physical quantity's field and space: a whole field, or part of a mixed element."""
+        return [(i, W) for i, V in enumerate(self.spaces) for W in _leaves(V)]
+
+    @cached_property
     def quantities(self) -> np.ndarray:
-        """A number for each dof, the same within a field, or within one part of a mixed element."""
-        numbers, count = np.zeros(self.size, np.int32), 0
-        for V, part in zip(self.spaces, self.split(numbers)):
-            part[:] = count
-            for i in range(V.num_sub_spaces if V.ufl_element().is_mixed else 0):
-                dofs = V.sub(i).dofmap.list
-                part[dofs[dofs < len(part)]] = count + i
-            count += max(V.num_sub_spaces, 1)
+        """For each dof, its place among the :attr:`parts`."""
+        numbers = np.zeros(self.size, np.int32)
+        views = self.split(numbers)
+        for number, (i, W) in enumerate(self.parts):
+            dofs = cell_dofs(W)
+            views[i][dofs[dofs < len(views[i])]] = number
         return numbers
 
+    def sums(self, vector: np.ndarray) -> np.ndarray:
+        """Return the sum of a vector over each of the :attr:`parts`. Collective."""
+        return self.mesh.comm.allreduce(np.bincount(self.quantities, vector, len(self.parts)))
+
     def norms(self, vector: np.ndarray) -> np.ndarray:
-        """Return the norm of each of the :attr:`quantities` in a vector."""
-        count = sum(max(V.num_sub_spaces, 1) for V in self.spaces)
-        return np.sqrt(self.mesh.comm.allreduce(np.bincount(self.quantities, vector**2, count)))
+        """Return the norm of each of the :attr:`parts` of a vector. Collective."""
+        return np.sqrt(self.sums(vector**2))
+
+    def with_ghosts(self, vector: np.ndarray) -> list[np.ndarray]:
+        """Return each field's values, ghosts included. Collective."""
+        for work, part in zip(self._work, self.split(vector)):
+            owned(work)[:] = part
+            work.scatter_forward()
+        return [work.array.copy() for work in self._work]
+
+    def accumulated(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
+        """Join each field's values, with those at ghosts added to their owners'. Collective."""
+        for work, array in zip(self._work, arrays):
+            work.array[:] = array
+            accumulate(work)
+        return np.concatenate([owned(work) for work in self._work])
 
     def read(self, functions: Sequence[fem.Function]) -> np.ndarray:
         """Join the functions' values."""

@@ -9,9 +9,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx_multiphase.forms.compiled import form, require_finite
-from dolfinx_multiphase.problems.fields import Fields, as_blocks, check_spaces, paired
+from dolfinx_multiphase.problems.fields import Fields, as_blocks, check_spaces, check_whole, paired
+from dolfinx_multiphase.problems.loads import check_carried, solve_each_body
+from dolfinx_multiphase.problems.options import Options
 from dolfinx_multiphase.problems.problem import Problem, as_functions
-from dolfinx_multiphase.problems.solver import Options
 from dolfinx_multiphase.problems.system import System
 
 
@@ -27,7 +28,8 @@ class LinearProblem(Problem):
         u: The function for the solution, or a list with one for each field. Made if not given.
         bcs: Dirichlet conditions. Each applies to every field in its space, so fields with
             different conditions need separate spaces (``V.clone()``).
-        petsc_options: Options of the KSP. The default is an LU factorisation by MUMPS.
+        petsc_options: Options of the KSP. The default is a factorisation by MUMPS: L D L^T if the
+            matrix is symmetric, and LU otherwise.
         petsc_options_prefix: The prefix under which the command line can override them.
         form_compiler_options: As for :func:`dolfinx.fem.form`.
         jit_options: Likewise.
@@ -50,7 +52,10 @@ class LinearProblem(Problem):
             rows = [[b for b in row if b is not None] for row in blocks]
             if not rows or not all(rows):
                 raise ValueError("The bilinear form has no term for some field.")
-            u = [fem.Function(row[0].arguments()[0].ufl_function_space()) for row in rows]
+            u = [
+                fem.Function(check_whole(row[0].arguments()[0].ufl_function_space()))
+                for row in rows
+            ]
             u = u[0] if isinstance(a, ufl.Form) and len(u) == 1 else u
         fields = Fields([f.function_space for f in as_functions(u)])
         check_spaces(blocks, fields.spaces)
@@ -84,8 +89,8 @@ class LinearProblem(Problem):
         self._system.update(fixed)
         load = self._fields.assemble(self._L)
         require_finite(self._fields.mesh.comm, load, "The right-hand side")
-        self._system.check_supported(load)
-        return values + self._system.solve(load - self._system.multiply(values))
+        check_carried(self._system, load)
+        return values + solve_each_body(self._system, load, self._system.multiply(values))
 
     def _residual(self, multipliers: list[fem.Function]) -> ufl.Form:
         stiffness = paired(self._system.blocks, multipliers, self._functions)

@@ -1,29 +1,42 @@
 # SPDX-License-Identifier: MIT
 """Nonlinear problems, solved by PETSc's SNES on the active dofs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 from mpi4py import MPI
-from petsc4py import PETSc
 
 import numpy as np
 
 import ufl
 from dolfinx import fem
 from dolfinx_multiphase.forms.compiled import form, require_finite
+from dolfinx_multiphase.problems.extrapolation import Extrapolation
 from dolfinx_multiphase.problems.fields import Fields, as_blocks, check_spaces, paired
+from dolfinx_multiphase.problems.loads import Unsupported
+from dolfinx_multiphase.problems.newton import DEFAULTS, Newton
+from dolfinx_multiphase.problems.options import Options
 from dolfinx_multiphase.problems.problem import Problem, as_functions
-from dolfinx_multiphase.problems.solver import HINT, Options, SolveError, reason_name
+from dolfinx_multiphase.problems.solver import SolveError
 from dolfinx_multiphase.problems.system import System
 from ufl.algorithms import expand_derivatives
+
+#: Close to a solution Newton's method needs about five steps. With a start that needs more than
+#: this, a smaller increment of the load is the quicker way.
+_PATIENCE = 12
+
+#: The least increment, as a share of the load. Failing at that means a limit point, or no solution.
+_LEAST_INCREMENT = 2.0**-8
 
 
 class NonlinearProblem(Problem):
     """The problem F(u; v) = 0, solved by Newton's method on the dofs that ``F`` reaches.
 
-    Newton's method starts from the values in ``u``. If that fails, as it can when the level sets
-    have moved far, it starts again from the values that ``u`` had at the first solve. Inactive
+    Newton's method starts from the values in ``u``. Dofs that have become active since the last
+    solve are first filled by linear extrapolation from their neighbours. If that fails, it starts
+    again from the values u0 that ``u`` had at the first solve, and if need be steps the load: it
+    solves F(u) = (1 - t) F(u0) for t rising to 1, with the Dirichlet values rising alike. Inactive
     dofs keep their values.
 
     Args:
@@ -37,7 +50,7 @@ class NonlinearProblem(Problem):
         jit_options: Likewise.
 
     Attributes:
-        iterations: The number of Newton steps in the last solve.
+        iterations: The number of Newton steps in the last solve, failed attempts included.
     """
 
     def __init__(
@@ -56,8 +69,7 @@ class NonlinearProblem(Problem):
         self._blocks = as_blocks(F, 1, len(functions))
         check_spaces(self._blocks, fields.spaces)
         jacobian = [[_derivative(row, f) for f in functions] for row in self._blocks]
-        defaults = {"snes_rtol": 1e-10, "snes_stol": 1e-10, "snes_linesearch_type": "bt"}
-        options = Options(defaults | dict(petsc_options or {}), petsc_options_prefix)
+        options = Options(petsc_options, petsc_options_prefix, DEFAULTS)
         compiler: dict[str, Any] = {
             "form_compiler_options": form_compiler_options,
             "jit_options": jit_options,
@@ -66,98 +78,113 @@ class NonlinearProblem(Problem):
         super().__init__(u, bcs, system, self._blocks)
         self._F = form(self._blocks.tolist(), **compiler)
         self._first_guess: np.ndarray | None = None
+        self._last: tuple[np.ndarray, np.ndarray] | None = None  # A solution, and where it holds.
+        self._offered: np.ndarray | None = None
         self.iterations = 0
 
-    def _solve(self, fixed: np.ndarray, values: np.ndarray) -> np.ndarray:
-        start = self._fields.read(self._functions)
-        if self._first_guess is None:
-            self._first_guess = start
-        try:
-            try:
-                return self._newton(start, fixed, values)
-            except (SolveError, FloatingPointError):
-                same = np.array_equal(start, self._first_guess)
-                if self._fields.mesh.comm.allreduce(same, op=MPI.LAND):
-                    raise
-                return self._newton(self._first_guess, fixed, values)
-        finally:
-            self._fields.write(start, self._functions)
+    def _start_from(self, guess: fem.Function | Sequence[fem.Function]) -> None:
+        """Have the next solve start from a guess that is NaN wherever it is not known.
 
-    def _residual_at(self, state: np.ndarray) -> np.ndarray:
-        self._fields.write(state, self._functions)
-        return self._fields.assemble(self._F)
-
-    def _newton(self, start: np.ndarray, fixed: np.ndarray, values: np.ndarray) -> np.ndarray:
-        system, comm = self._system, self._fields.mesh.comm
-        residual = self._residual_at(start)
-        require_finite(comm, residual, "The residual")
-        system.update(fixed)
-        # A linear step spreads new Dirichlet values, which could otherwise invert nearby cells.
-        jump = np.where(fixed, values - start, 0)
-        state = np.where(fixed, values, start)
-        self.iterations = int(comm.allreduce(jump.any(), op=MPI.LOR))
-        if self.iterations:
-            state += system.solve(-residual - system.multiply(jump))
-        if system.num_free:
-            self._run_snes(state)
-        return self._polished(state, fixed, abs(residual))
-
-    def _polished(self, state: np.ndarray, fixed: np.ndarray, first: np.ndarray) -> np.ndarray:
-        """Take plain Newton steps until each field's residual is small beside its own terms.
-
-        SNES watches a single norm, in which a field with small units is lost.
+        The guess has a function in each field's space. ``u`` is left as the state to fall back on.
         """
-        system, norms = self._system, self._fields.norms
-        tolerance = max(1e-8, 100 * float(system.options.values["snes_rtol"]))
-        for _ in range(20):
-            residual = self._residual_at(state)
-            system.check_supported(residual)
-            sizes = first + system.term_sizes(state)
-            if np.all(norms(system.free * residual) <= tolerance * norms(system.free * sizes)):
-                return state
-            system.update(fixed)
-            state += system.solve(-residual)
-            self.iterations += 1
-        raise SolveError(
-            "Newton's method did not converge in every field. Scale the equations to like sizes."
-        )
+        functions = as_functions(guess)
+        if [f.function_space for f in functions] != self._fields.spaces:
+            raise ValueError("The guess must have one function in each of the problem's spaces.")
+        self._offered = self._fields.read(functions)
+        self._watch.forget()
 
-    def _run_snes(self, state: np.ndarray) -> None:
-        system, free = self._system, self._system.free
+    def _known_solution(self) -> list[fem.Function]:
+        """Return a copy of each field of the last solution, with NaN on the inactive dofs."""
+        copies = [fem.Function(V) for V in self._fields.spaces]
+        values, known = self._last or (np.nan, np.zeros(self._fields.size, bool))
+        self._fields.write(np.where(known, values, np.nan), copies)
+        return copies
 
-        def residual(_: PETSc.SNES, x: PETSc.Vec, result: PETSc.Vec) -> None:
-            state[free] = x.array_r
-            result.array[:] = self._residual_at(state)[free]
+    @cached_property
+    def _extrapolation(self) -> Extrapolation:
+        return Extrapolation(self._fields)
 
-        def jacobian(_: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
-            state[free] = x.array_r
-            self._fields.write(state, self._functions)
-            system.reassemble()
-
-        snes = PETSc.SNES().create(self._fields.mesh.comm)
-        x, b = system.reduced.createVecs()
+    def _solve(self, fixed: np.ndarray, values: np.ndarray) -> np.ndarray:
+        fields = self._fields
+        given = fields.read(self._functions)
+        if self._first_guess is None:
+            self._first_guess = given
+        write = partial(fields.write, functions=self._functions)
+        newton = None
         try:
-            with system.options.applied():
-                snes.setOptionsPrefix(system.options.prefix)
-                snes.setFunction(residual, b)
-                snes.setJacobian(jacobian, system.reduced)
-                snes.setFromOptions()
-                system.configure(snes.getKSP())
-                x.array[:] = state[free]
-                snes.solve(None, x)
-            self.iterations += snes.getIterationNumber()
-            if snes.getConvergedReason() <= 0:
-                raise SolveError(
-                    f"Newton's method did not converge: {reason_name(snes)} after "
-                    f"{self.iterations} steps. Try a better first guess or a smaller load. {HINT}"
-                )
-            state[free] = x.array_r
+            newton = Newton(self._system, write, partial(fields.assemble, self._F), fixed)
+            # A residual is NaN exactly where it depends on the state.
+            active = np.isnan(newton.residual(np.full(fields.size, np.nan)))
+            start, solution = self._warm_start(given, active, fixed, values), None
+            if fields.mesh.comm.allreduce(np.any(start != self._first_guess), op=MPI.LOR):
+                solution = _attempt(newton.solve, start, values)
+            if not isinstance(solution, np.ndarray):
+                solution = self._from_rest(newton, self._first_guess, values)
         finally:
-            for owned in (snes, x, b):
-                owned.destroy()
+            write(given)
+            self.iterations = newton.steps if newton else 0
+        solution = np.where(self._system.inactive, given, solution)
+        self._last, self._offered = (solution, self._system.free | (fixed & active)), None
+        return solution
+
+    def _warm_start(
+        self, given: np.ndarray, active: np.ndarray, fixed: np.ndarray, values: np.ndarray
+    ) -> np.ndarray:
+        """Return the best guess at hand, continued to the active dofs where it is not known."""
+        if self._offered is not None:
+            known = np.isfinite(self._offered)
+            start = np.where(known, self._offered, given)
+        elif self._last is not None:
+            # Values that the user has set since are a guess too.
+            start, known = given, self._last[1] | (given != self._last[0])
+        else:
+            return given
+        start = np.where(fixed & ~known, values, start)
+        known = known | (fixed & active)
+        if self._fields.mesh.comm.allreduce(np.any(active & ~known), op=MPI.LOR):
+            return self._extrapolation(start, known, active)
+        return start
+
+    def _from_rest(self, newton: Newton, rest: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Apply the load at once, or in increments that halve on failure and double on success."""
+        failure = _attempt(newton.solve, rest, values)
+        if isinstance(failure, np.ndarray):
+            return failure
+        load = newton.residual(rest)
+        require_finite(self._fields.mesh.comm, load, "The residual")
+        state, reached, increment = rest, 0.0, 0.5
+        while increment >= _LEAST_INCREMENT:
+            share = min(reached + increment, 1.0)
+            if share == 1:
+                result = _attempt(newton.solve, state, values, None, _PATIENCE)
+            else:
+                part = rest + share * (values - rest)
+                result = _attempt(newton.solve, state, part, (1 - share) * load, _PATIENCE)
+            if not isinstance(result, np.ndarray):
+                increment = (share - reached) / 2
+            elif share == 1:
+                return result
+            else:
+                state, reached, increment = result, share, 2 * increment
+        if isinstance(failure, FloatingPointError) and reached == 0:
+            raise failure
+        raise SolveError(
+            f"Stepping the load reached {reached:.1%} of it. The structure may buckle or snap "
+            f"through there: try a smaller load, or a better first guess. At full load: {failure}"
+        ) from failure
 
     def _residual(self, multipliers: list[fem.Function]) -> ufl.Form:
         return paired(self._blocks, multipliers)
+
+
+def _attempt(solve: Callable[..., np.ndarray], *arguments: Any) -> np.ndarray | Exception:
+    """Return a solution, or else a failure that another start may mend."""
+    try:
+        return solve(*arguments)
+    except Unsupported:
+        raise
+    except (SolveError, FloatingPointError) as failure:
+        return failure.with_traceback(None)
 
 
 def _derivative(F: ufl.Form | None, u: fem.Function) -> ufl.Form | None:

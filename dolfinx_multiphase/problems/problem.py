@@ -15,6 +15,7 @@ from dolfinx import fem
 from dolfinx_multiphase.backend import is_value_of
 from dolfinx_multiphase.forms.compiled import require_finite
 from dolfinx_multiphase.forms.gradient import partial_derivative
+from dolfinx_multiphase.problems.arguments import kinds, listed
 from dolfinx_multiphase.problems.system import System
 from dolfinx_multiphase.problems.watch import Watch
 
@@ -23,7 +24,14 @@ def as_functions(u: fem.Function | Sequence[fem.Function]) -> list[fem.Function]
     """Return one or more distinct functions as a list, or refuse them."""
     functions = list(u) if isinstance(u, Sequence) else [u]
     if not functions or not all(isinstance(f, fem.Function) for f in functions):
-        raise TypeError("u must be a dolfinx.fem.Function, or a list with one for each field.")
+        raise TypeError(
+            f"u must be a dolfinx.fem.Function, or a list with one for each field, not {kinds(u)}."
+        )
+    for f in functions:
+        if f.dtype != np.float64:
+            raise ValueError(f"u has {f.dtype} values. Use a float64 mesh, and real float64 data.")
+        if f.function_space.mesh is not functions[0].function_space.mesh:
+            raise ValueError("The fields of u are on different meshes. Put all on one mesh.")
     if len(set(map(id, functions))) < len(functions):
         raise ValueError("u lists the same function twice. Give each field a function of its own.")
     return functions
@@ -41,7 +49,8 @@ class Problem:
     def __init__(
         self, u: Any, bcs: Sequence[fem.DirichletBC] | None, system: System, forms: Any
     ) -> None:
-        self.u, self.bcs, self.solves = u, list(bcs or []), 0
+        self.bcs = listed("bcs", bcs, fem.DirichletBC, "conditions from dolfinx.fem.dirichletbc")
+        self.u, self.solves = u, 0
         self._functions, self._system, self._fields = as_functions(u), system, system.fields
         self._watch = Watch(self._fields.mesh, forms)
         self._fields.dirichlet(self.bcs)

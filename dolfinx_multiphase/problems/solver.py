@@ -1,84 +1,31 @@
 # SPDX-License-Identifier: MIT
-"""PETSc options, and linear solves that raise when they fail."""
+"""Linear solves with a matrix or its transpose, in any units, that raise when they fail."""
 
-import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 from petsc4py import PETSc
 
 import numpy as np
 
-_prefixes = itertools.count()
+from dolfinx_multiphase.problems.options import Options
 
 HINT = (
     "The matrix may be singular: look for material that is cut off from its supports "
     "(dm.isolated_volumes), a missing boundary condition, or a missing ghost penalty."
 )
 
+#: The rows of A and its transpose may differ by this fraction of the diagonal in a symmetric
+#: matrix: a few hundred rounding errors, since assembly sums the two triangles in different orders.
+_ASYMMETRY = 1e-13
+
+#: PETSc takes pivots below 2e-14, and singular values below 1e-12, for zero. A matrix whose largest
+#: diagonal entry lies outside this range is scaled, so that those thresholds become relative.
+_UNSCALED = 2.0**-6, 2.0**10
+
 
 class SolveError(RuntimeError):
     """A linear or nonlinear solve failed. It is raised on every rank."""
-
-
-def amg_options(rtol: float = 1e-10) -> dict[str, Any]:
-    """Return ``petsc_options`` for conjugate gradients with algebraic multigrid.
-
-    They suit symmetric positive definite problems, which need a ghost penalty of about 0.1 and a
-    Nitsche penalty of 10 to 20, both relative to the stiffness. Vector problems are given their
-    rigid-body modes.
-    """
-    return {
-        "ksp_type": "cg",
-        "ksp_rtol": rtol,
-        "ksp_max_it": 2000,
-        "ksp_norm_type": "unpreconditioned",
-        "pc_type": "gamg",
-        "pc_gamg_threshold": 0.01,
-        "pc_gamg_coarse_eq_limit": 100,
-        "mg_levels_ksp_type": "richardson",
-        "mg_levels_ksp_max_it": 1,
-        "mg_levels_pc_type": "sor",
-        "mg_coarse_pc_type": "svd",
-    }
-
-
-class Options:
-    """A solver's options, which are in PETSc's database only while the solver reads them."""
-
-    def __init__(self, options: Mapping[str, Any] | None, prefix: str | None) -> None:
-        if prefix == "":
-            raise ValueError("The PETSc options prefix cannot be empty.")
-        self.prefix = prefix or f"dolfinx_multiphase_{next(_prefixes)}_"
-        given = {key.lstrip("-"): value for key, value in (options or {}).items()}
-        self.values: dict[str, Any] = {"ksp_rtol": 1e-10}
-        method = PETSc.Options(self.prefix).getString("pc_type", given.get("pc_type", "lu"))
-        if method in ("lu", "cholesky"):
-            self.values |= {
-                "ksp_type": "preonly",
-                "pc_type": method,
-                "pc_factor_mat_solver_type": "mumps",
-                # Leave room for pivoting, and pass over specks of material with no volume.
-                "mat_mumps_icntl_14": 200,
-                "mat_mumps_icntl_24": 1,
-            }
-        self.values |= given
-
-    @contextmanager
-    def applied(self) -> Iterator[None]:
-        """Set those options that the command line has not, and report PETSc's errors."""
-        database = PETSc.Options(self.prefix)
-        added = [key for key in self.values if not database.hasName(key)]
-        for key in added:
-            database[key] = self.values[key]
-        try:
-            yield
-        except PETSc.Error as error:
-            raise SolveError(f"PETSc could not solve the system.\n{error}") from error
-        finally:
-            for key in added:
-                del database[key]
 
 
 def reason_name(solver: PETSc.KSP | PETSc.SNES) -> str:
@@ -87,26 +34,171 @@ def reason_name(solver: PETSc.KSP | PETSc.SNES) -> str:
     return next((k for k, v in reasons.items() if v == solver.getConvergedReason()), "unknown")
 
 
-def solve(ksp: PETSc.KSP, rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
-    """Solve with the operator of ``ksp``, or its transpose, for this rank's entries."""
-    A = ksp.getOperators()[0]
-    x, b = A.createVecs()
-    r = b.duplicate()
+def product(matrix: PETSc.Mat, vector: np.ndarray, transpose: bool = False) -> np.ndarray:
+    """Multiply a square matrix, or its transpose, with a vector of this rank's entries."""
+    x, y = matrix.createVecs()
+    x.array[:] = vector
+    (matrix.multTranspose if transpose else matrix.mult)(x, y)
+    result = y.array.copy()
+    x.destroy()
+    y.destroy()
+    return result
+
+
+def _diagonal(matrix: PETSc.Mat) -> np.ndarray:
+    vector = matrix.getDiagonal()
+    sizes = abs(vector.array_r)
+    vector.destroy()
+    return sizes
+
+
+def is_symmetric(matrix: PETSc.Mat) -> bool:
+    """Compare A x with its transposed product, row by row, for a random x. Collective.
+
+    The test is on D^(-1/2) A D^(-1/2), with D the diagonal, so that no field is lost beside one in
+    larger units. Rows with a zero diagonal, as in a saddle point, are measured by their product.
+    """
+    comm, roots = matrix.comm.tompi4py(), np.sqrt(_diagonal(matrix))
+    random = np.random.default_rng(comm.rank).uniform(1, 2, len(roots))
+    x = np.divide(random, roots, out=np.zeros_like(roots), where=roots > 0)
+    forward, backward = product(matrix, x), product(matrix, x, transpose=True)
+    # The columns left out of x are the rows where it is zero, so those are still compared.
+    sizes = np.where(roots > 0, roots + abs(forward), abs(forward).max(where=roots == 0, initial=0))
+    wrong = np.count_nonzero(~(abs(forward - backward) <= _ASYMMETRY * sizes))
+    if comm.allreduce(np.count_nonzero(roots == 0)):
+        x = np.where(roots == 0, random, 0)
+        forward, backward = (product(matrix, x, t)[roots == 0] for t in (False, True))
+        wrong += np.count_nonzero(abs(forward - backward) > _ASYMMETRY * abs(forward))
+    return comm.allreduce(wrong) == 0
+
+
+def unit_scale(matrix: PETSc.Mat) -> float:
+    """Return a power of two that brings a matrix to a size of about 1, or 1 if it is near that."""
+    size = max(matrix.comm.tompi4py().allgather(float(_diagonal(matrix).max(initial=0))))
+    if size == 0 or _UNSCALED[0] <= size <= _UNSCALED[1]:
+        return 1.0
+    return 2.0 ** -int(np.frexp(size)[1])
+
+
+@contextmanager
+def reporting() -> Iterator[None]:
+    """Turn PETSc's errors into a :class:`SolveError`."""
     try:
-        b.array[:] = rhs
-        if (size := b.norm()) == 0:
+        yield
+    except PETSc.Error as error:
+        raise SolveError(f"PETSc could not solve the system.\n{error}") from error
+
+
+class Solver:
+    """The solver of one matrix, which is set up at its first use. All is collective.
+
+    Args:
+        matrix: The matrix. It stays its caller's to destroy.
+        options: The KSP's options.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, options: Options) -> None:
+        self._matrix, self._options = matrix, options
+        self._symmetric, self._scale = is_symmetric(matrix), unit_scale(matrix)
+        self._ksps: dict[bool, PETSc.KSP] = {}
+
+    @property
+    def ksp(self) -> PETSc.KSP | None:
+        """The KSP of the matrix, or else of its transpose, once either has been used."""
+        return self._ksps.get(False, self._ksps.get(True))
+
+    def destroy(self) -> None:
+        """Free the factorisations and preconditioners."""
+        while self._ksps:
+            self._ksps.popitem()[1].destroy()
+
+    def _ksp_of(self, transposed: bool, configure: Callable[[PETSc.KSP], None]) -> PETSc.KSP:
+        if transposed not in self._ksps:
+            copied = transposed or self._scale != 1
+            operator = self._matrix
+            if copied:
+                operator = operator.transpose(PETSc.Mat()) if transposed else operator.copy()
+                operator.scale(self._scale)
+            ksp = self._ksps[transposed] = PETSc.KSP().create(operator.comm)
+            ksp.setOptionsPrefix(self._options.prefix)
+            ksp.setOperators(operator)
+            if copied:
+                operator.destroy()
+            ksp.setFromOptions()
+            scale_tolerance(ksp, self._options, self._scale)
+            configure(ksp)
+        return self._ksps[transposed]
+
+    def solve(
+        self,
+        rhs: np.ndarray,
+        transpose: bool = False,
+        check: bool = True,
+        configure: Callable[[PETSc.KSP], None] = lambda ksp: None,
+    ) -> np.ndarray:
+        """Solve with the matrix or its transpose, for this rank's entries.
+
+        Args:
+            rhs: The right-hand side.
+            transpose: Whether to solve with the transpose.
+            check: Whether to raise if the true residual is large, whatever the KSP reports.
+            configure: Called with a new KSP, once its options and operator are set.
+        """
+        comm = self._matrix.comm.tompi4py()
+        if not comm.allreduce(np.count_nonzero(rhs)):
             return np.zeros_like(rhs)
-        transpose = transpose and ksp.getType() not in ("cg", "minres")
-        (ksp.solveTranspose if transpose else ksp.solve)(b, x)
-        if ksp.getConvergedReason() <= 0:
-            raise SolveError(f"The linear solve failed with {reason_name(ksp)}. {HINT}")
-        # A factorisation reports success even when it returns nonsense.
-        (A.multTranspose if transpose else A.mult)(x, r)
-        r.axpy(-1, b)
-        limit = 1e-5 if ksp.getType() == "preonly" else max(1e-2, 10 * ksp.getTolerances()[0])
-        if not (residual := r.norm() / size) <= limit:
-            raise SolveError(f"The linear solve left a relative residual of {residual:.1e}. {HINT}")
-        return x.array.copy()
-    finally:
-        for vector in (x, b, r):
-            vector.destroy()
+        transpose = transpose and not self._symmetric
+        with self._options.applied(comm.size, self._symmetric), reporting():
+            try:
+                ksp = self._ksp_of(False, configure)
+                # Few of PETSc's iterative methods and preconditioners can apply their transpose,
+                # and conjugate gradients ignores the request. They get the transposed matrix.
+                if transpose and not _factors_transpose(ksp):
+                    ksp, transpose = self._ksp_of(True, configure), False
+                return self._solve(ksp, self._scale * rhs, transpose, check)
+            except PETSc.Error:
+                self.destroy()
+                raise
+
+    def _solve(self, ksp: PETSc.KSP, rhs: np.ndarray, transpose: bool, check: bool) -> np.ndarray:
+        A, hint = ksp.getOperators()[0], HINT
+        x, b = A.createVecs()
+        r = b.duplicate()
+        methods = {ksp.getType(), ksp.getPC().getType()} & {"cg", "minres", "cholesky", "icc"}
+        if methods and not self._symmetric:
+            hint = (
+                f"The matrix is not symmetric, which {' and '.join(sorted(methods))} needs: "
+                "use the default solver, or set ksp_type to gmres."
+            )
+        try:
+            b.array[:] = rhs
+            (ksp.solveTranspose if transpose else ksp.solve)(b, x)
+            if ksp.getConvergedReason() <= 0:
+                raise SolveError(f"The linear solve failed with {reason_name(ksp)}. {hint}")
+            # A factorisation reports success even when it returns nonsense.
+            (A.multTranspose if transpose else A.mult)(x, r)
+            r.axpy(-1, b)
+            limit = 1e-5 if ksp.getType() == "preonly" else max(1e-2, 10 * ksp.getTolerances()[0])
+            if check and not (residual := r.norm() / b.norm()) <= limit:
+                raise SolveError(
+                    f"The linear solve left a relative residual of {residual:.1e}. {hint}"
+                )
+            return x.array.copy()
+        finally:
+            for item in (x, b, r, A):
+                item.destroy()
+
+
+def scale_tolerance(ksp: PETSc.KSP, options: Options, scale: float) -> None:
+    """Keep a user's absolute tolerance in the user's units, when the equations are scaled."""
+    if options.given("ksp_atol") is not None:
+        norms = PETSc.KSP.NormType
+        power = {norms.UNPRECONDITIONED: 1.0, norms.NATURAL: 0.5}.get(ksp.getNormType(), 0.0)
+        ksp.setTolerances(atol=ksp.getTolerances()[1] * scale**power)
+
+
+def _factors_transpose(ksp: PETSc.KSP) -> bool:
+    """Whether a KSP is a factorisation that also solves with the transpose."""
+    pc = ksp.getPC()
+    direct = ksp.getType() == "preonly" and pc.getType() == "lu"
+    return direct and pc.getFactorSolverType() in ("mumps", "petsc", "umfpack")

@@ -1,0 +1,156 @@
+# SPDX-License-Identifier: MIT
+"""Newton's method from one starting point, by PETSc's SNES on the free dofs."""
+
+from collections.abc import Callable
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_multiphase.forms.compiled import require_finite
+from dolfinx_multiphase.problems import loads, solver
+from dolfinx_multiphase.problems.solver import SolveError
+from dolfinx_multiphase.problems.system import System
+
+#: The options of the SNES, unless the user gives others.
+DEFAULTS = {"snes_rtol": 1e-10, "snes_stol": 1e-10, "snes_linesearch_type": "bt"}
+
+
+class Newton:
+    """Solves F(u) = 0, and counts its steps. All is collective.
+
+    Args:
+        system: The Jacobian.
+        write: Puts a state into the functions that the forms read.
+        residual: Assembles F for those functions.
+        fixed: The dofs with Dirichlet conditions.
+
+    Attributes:
+        steps: The number of Newton steps so far, failed attempts included.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        write: Callable[[np.ndarray], None],
+        residual: Callable[[], np.ndarray],
+        fixed: np.ndarray,
+    ) -> None:
+        self._system, self._write, self._residual, self._fixed = system, write, residual, fixed
+        self._comm, self.steps = system.fields.mesh.comm, 0
+        self._rtol = float(system.options.values(1, False)["snes_rtol"])
+        # What the fields must carry: the residual at zero, where that has a meaning.
+        self._load = np.nan_to_num(self.residual(np.zeros(len(fixed))), posinf=0, neginf=0)
+
+    def residual(self, state: np.ndarray) -> np.ndarray:
+        """Return F at a state, which stays in the functions."""
+        self._write(state)
+        return self._residual()
+
+    def solve(
+        self,
+        start: np.ndarray,
+        values: np.ndarray,
+        relief: np.ndarray | None = None,
+        max_steps: int | None = None,
+    ) -> np.ndarray:
+        """Return the solution that Newton's method reaches from a start.
+
+        Args:
+            start: The first guess.
+            values: The Dirichlet values.
+            relief: If given, F(u) = relief is solved instead, roughly, on the way to a full load.
+            max_steps: A limit below that of the options.
+        """
+        system, fixed = self._system, self._fixed
+        target = np.zeros(len(start)) if relief is None else relief
+        residual = self.residual(start) - target
+        require_finite(self._comm, residual, "The residual")
+        system.update(fixed)
+        # A linear step spreads new Dirichlet values, which could otherwise invert nearby cells.
+        jump = np.where(fixed, values - start, 0)
+        state = np.where(fixed, values, start)
+        if self._comm.allreduce(jump.any(), op=MPI.LOR):
+            self.steps += 1
+            state += system.solve(-residual - system.multiply(jump))
+        if system.num_free:
+            self._run_snes(state, target, self._rtol if relief is None else 1e-4, max_steps)
+        return self._polished(state, values, abs(residual)) if relief is None else state
+
+    def _polished(self, state: np.ndarray, values: np.ndarray, first: np.ndarray) -> np.ndarray:
+        """Take plain Newton steps until the residual is small in each field and in each body.
+
+        SNES watches a single norm, in which a field with small units is lost, or a light load.
+        """
+        system, norms = self._system, self._system.fields.norms
+        tolerance = max(1e-8, 100 * self._rtol)
+        noise, retries = 1e-12 * system.term_sizes(values), 0
+        for _ in range(20):
+            residual = self.residual(state)
+            loads.check_carried(system, residual, lambda: self._load)
+            sizes = first + system.term_sizes(state)
+            if np.all(norms(system.free * residual) <= tolerance * norms(system.free * sizes)):
+                if (marks := loads.unbalanced(system, residual, self._load, noise)) is None:
+                    return state
+                if (retries := retries + 1) > 8:
+                    raise loads.no_support(system, marks)
+            system.update(self._fixed)
+            self.steps += 1
+            state += loads.solve_each_body(system, -residual, np.zeros(len(state)))
+        raise SolveError(
+            "Newton's method did not converge in every field. Scale the equations to like sizes."
+        )
+
+    def _run_snes(
+        self, state: np.ndarray, target: np.ndarray, rtol: float, max_steps: int | None
+    ) -> None:
+        system, free, options = self._system, self._system.free, self._system.options
+        scale, symmetric = solver.unit_scale(system.reduced), solver.is_symmetric(system.reduced)
+        operator = system.reduced.duplicate()
+
+        def residual(_: PETSc.SNES, x: PETSc.Vec, result: PETSc.Vec) -> None:
+            state[free] = x.array_r
+            result.array[:] = scale * (self.residual(state) - target)[free]
+
+        def jacobian(snes: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
+            state[free] = x.array_r
+            self._write(state)
+            system.reassemble()
+            system.reduced.copy(operator, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            operator.scale(scale)
+            pc = snes.getKSP().getPC()
+            # A Jacobian can be symmetric at rest only.
+            if pc.getType() == "cholesky" and not solver.is_symmetric(operator):
+                package = pc.getFactorSolverType()
+                pc.setType("lu")
+                pc.setFactorSolverType(package)
+
+        snes = PETSc.SNES().create(self._comm)
+        x, b = operator.createVecs()
+        try:
+            with options.applied(self._comm.size, symmetric), solver.reporting():
+                snes.setOptionsPrefix(options.prefix)
+                snes.setFunction(residual, b)
+                snes.setJacobian(jacobian, operator)
+                snes.setFromOptions()
+                _, atol, _, limit = snes.getTolerances()
+                atol *= 1 if options.given("snes_atol") is None else scale
+                snes.setTolerances(rtol, atol, max_it=min(limit, max_steps or limit))
+                ksp = snes.getKSP()
+                ksp.setOperators(operator)
+                solver.scale_tolerance(ksp, options, scale)
+                system.configure(ksp)
+                ksp.destroy()
+                x.array[:] = state[free]
+                snes.solve(None, x)
+            self.steps += snes.getIterationNumber()
+            if snes.getConvergedReason() <= 0:
+                raise SolveError(
+                    f"Newton's method did not converge: {solver.reason_name(snes)} after "
+                    f"{snes.getIterationNumber()} steps. {solver.HINT}"
+                )
+            state[free] = x.array_r
+        finally:
+            for owned in (snes, x, b, operator):
+                owned.destroy()

@@ -1,0 +1,131 @@
+# SPDX-License-Identifier: MIT
+"""PETSc options: the presets, and the choice of a direct solver."""
+
+import itertools
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from petsc4py import PETSc
+
+_prefixes = itertools.count()
+
+
+def amg_options(rtol: float = 1e-10) -> dict[str, Any]:
+    """Return ``petsc_options`` for conjugate gradients with algebraic multigrid.
+
+    They suit symmetric positive definite problems, which need a ghost penalty of about 0.1 and a
+    Nitsche penalty of 10 to 20, both relative to the stiffness. Vector problems are given their
+    rigid-body modes. For a matrix that is not symmetric, add ``{"ksp_type": "gmres"}``.
+    """
+    return {
+        "ksp_type": "cg",
+        "ksp_rtol": rtol,
+        "ksp_max_it": 2000,
+        "ksp_norm_type": "unpreconditioned",
+        "pc_type": "gamg",
+        "pc_gamg_threshold": 0.01,
+        "pc_gamg_coarse_eq_limit": 100,
+        "mg_levels_ksp_type": "richardson",
+        "mg_levels_ksp_max_it": 1,
+        "mg_levels_pc_type": "sor",
+        "mg_coarse_pc_type": "svd",
+    }
+
+
+def has_package(name: str) -> bool:
+    """Whether PETSc was built with an external package."""
+    return PETSc.Sys.hasExternalPackage(name)
+
+
+def _direct_solver(ranks: int, symmetric: bool) -> dict[str, Any]:
+    """Return the options of the best factorisation that this PETSc has."""
+    if has_package("mumps"):
+        return {"pc_type": "cholesky" if symmetric else "lu", "pc_factor_mat_solver_type": "mumps"}
+    if ranks == 1 and has_package("suitesparse"):
+        return {"pc_type": "lu", "pc_factor_mat_solver_type": "umfpack"}
+    if has_package("superlu_dist"):
+        return {
+            "pc_type": "lu",
+            "pc_factor_mat_solver_type": "superlu_dist",
+            "mat_superlu_dist_replacetinypivot": True,
+        }
+    # PETSc's own LU is sequential, and does not pivot. It replaces a zero pivot by a small one,
+    # whose error a few steps of GMRES then remove.
+    prefix = "" if ranks == 1 else "redundant_"
+    return {
+        "ksp_type": "fgmres",
+        "ksp_max_it": 30,
+        "pc_type": "lu" if ranks == 1 else "redundant",
+        f"{prefix}pc_factor_shift_type": "inblocks",
+        f"{prefix}pc_factor_shift_amount": 1e-8,
+    }
+
+
+class Options:
+    """A solver's options, which are in PETSc's database only while the solver reads them.
+
+    Args:
+        options: The user's options. The command line overrides them.
+        prefix: Their prefix on the command line.
+        defaults: Options that the user's override.
+    """
+
+    def __init__(
+        self,
+        options: Mapping[str, Any] | None,
+        prefix: str | None,
+        defaults: Mapping[str, Any] | None = None,
+    ) -> None:
+        options = {} if options is None else options
+        if not (isinstance(options, Mapping) and all(isinstance(key, str) for key in options)):
+            raise TypeError(
+                "petsc_options must map PETSc's option names to values, as in "
+                f"{{'pc_type': 'lu'}} or dm.amg_options(), not {options!r}."
+            )
+        if not isinstance(prefix, str | None):
+            raise TypeError(f"petsc_options_prefix must be a string, not {prefix!r}.")
+        if prefix == "":
+            raise ValueError("The PETSc options prefix cannot be empty.")
+        self.prefix = prefix or f"dolfinx_multiphase_{next(_prefixes)}_"
+        self._given = {key.lstrip("-"): value for key, value in options.items()}
+        self._defaults = {"ksp_rtol": 1e-10, **(defaults or {})}
+
+    def given(self, name: str) -> Any:
+        """Return the user's value of an option, or None."""
+        database = PETSc.Options(self.prefix)
+        return database.getString(name) if database.hasName(name) else self._given.get(name)
+
+    def values(self, ranks: int, symmetric: bool) -> dict[str, Any]:
+        """Return the options for a matrix on so many ranks, with a direct solver by default.
+
+        A symmetric matrix is factorised as L D L^T, which PETSc calls Cholesky. MUMPS pivots, so
+        it need not be definite. That reads one triangle only, so any other matrix gets LU.
+        """
+        method, given = self.given("pc_type"), dict(self._given)
+        if method not in (None, "lu", "cholesky"):
+            return self._defaults | given
+        direct = {
+            "ksp_type": "preonly",
+            "pc_type": "lu",
+            # Leave room for pivoting, and pass over specks of material with no volume.
+            "mat_mumps_icntl_14": 200,
+            "mat_mumps_icntl_24": 1,
+        }
+        if self.given("pc_factor_mat_solver_type") is None:
+            direct |= _direct_solver(ranks, symmetric and method != "lu")
+            given.pop("pc_type", None)
+        return self._defaults | direct | given
+
+    @contextmanager
+    def applied(self, ranks: int, symmetric: bool) -> Iterator[None]:
+        """Set those of the :meth:`values` that the command line has not."""
+        database, values = PETSc.Options(self.prefix), self.values(ranks, symmetric)
+        added = [key for key in values if not database.hasName(key)]
+        try:
+            for key in added:
+                database[key] = values[key]
+            yield
+        finally:
+            for key in added:
+                del database[key]
