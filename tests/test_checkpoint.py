@@ -115,9 +115,21 @@ def test_the_two_sides_of_a_slit_keep_their_values(folder):
     save_checkpoint(folder / "slit", [make([0, 1])])
     f = make([1, 0])
     expected = f.x.array.copy()
-    f.x.array[:] = 0
-    assert load_checkpoint(folder / "slit", [f]) == {}
-    assert np.array_equal(f.x.array, expected)
+    for check_cells in (True, False):
+        f.x.array[:] = 0
+        assert load_checkpoint(folder / "slit", [f], check_cells=check_cells) == {}
+        assert np.array_equal(f.x.array, expected)
+
+
+def test_the_same_vertices_in_other_cells_load_on_request(saved):
+    flipped = create_unit_square(comm, 7, 5, diagonal=DiagonalType.left)
+    loaded = fields(flipped, 3.0)
+    assert_refused(saved, loaded, "same vertices, but the cells differ.*check_cells=False")
+    assert load_checkpoint(saved, loaded, check_cells=False) == STATE
+    assert all(np.array_equal(f.x.array, g.x.array) for f, g in zip(loaded, fields(flipped)))
+    flipped.geometry.x[:, 0] *= 1.001
+    with pytest.raises(ValueError, match="coordinates"):
+        load_checkpoint(saved, loaded, check_cells=False)
 
 
 def test_another_mesh_or_count_is_refused(saved):

@@ -64,6 +64,64 @@ def test_transport_of_a_disc_converges_whatever_its_slope():
     assert errors[1] < 0.3 * errors[0] and errors[1] < 1e-3
 
 
+@pytest.mark.parametrize("options, penalty", [({}, 0.1), ({"penalty": 0.7}, 0.7)])
+def test_the_interior_penalty_damps_a_kink_at_its_rate(options, penalty):
+    """The slope jumps by 2 on a unit line, so (phi, phi_t) gains -penalty h^2 |speed| 2^2."""
+    phi, V, _ = design(2, 8, lambda x: np.maximum(x[0] - 0.5, 3 * (x[0] - 0.5)))
+    start, undamped, time = phi.copy(), phi.copy(), 1e-7
+    dm.Transport(V, **options)(phi, constant(V, -3), time)
+    dm.Transport(V, penalty=0)(undamped, constant(V, -3), time)
+    rate = WORLD.allreduce(fem.assemble_scalar(fem.form((phi - undamped) * start * ufl.dx))) / time
+    assert rate == pytest.approx(-penalty * 2 / 8**2 * 3 * 2**2, rel=1e-4)
+
+
+def test_picard_reports_that_it_has_not_converged():
+    phi, V, _ = design(2, 20, lambda x: np.clip(5 * (x[0] - 0.33), -0.5, 0.5))
+    start = phi.x.array.copy()
+    with pytest.raises(dm.SolveError, match=r"not converged.*viscosity"):
+        dm.PicardReinitialisation(V, viscosity=0.02)(phi)
+    assert largest(phi.x.array - start) == 0
+    set_values(phi, lambda x: 5 * (x[0] - 0.33))
+    with pytest.warns(UserWarning, match=r"not converged.*max_iterations"):
+        dm.PicardReinitialisation(V, max_iterations=1)(phi)
+    assert distance_from(phi, lambda x: x[0] - 0.33) < np.sqrt(2) / 20
+
+
+@pytest.mark.parametrize("length", [1e-9, 1e3])
+@pytest.mark.parametrize("tool", ["extension", "multigrid", "transport", "picard"])
+def test_the_tools_have_no_unit_of_length(tool, length):
+    def result(L):
+        mesh = unit_mesh(2, 16)
+        mesh.geometry.x[:] *= L
+        (disc,) = regions(mesh, dm.ball([0.5 * L, 0.45 * L], 0.31 * L))
+        (phi,) = disc.level_sets
+        V = phi.function_space
+        if tool == "transport":
+            dm.Transport(V)(phi, constant(V, L), 0.1)
+        elif tool == "picard":
+            dm.PicardReinitialisation(V)(phi)
+        else:
+            options = dm.amg_options() if tool == "multigrid" else None
+            (derivative,) = dm.shape_gradient(1 * dm.dx(disc), [phi])
+            return dm.HilbertianExtension(V, petsc_options=options)(derivative).x.array * L
+        return phi.x.array / L
+
+    expected = result(1.0)
+    assert largest(result(length) - expected) < 1e-8 * largest(expected)
+
+
+def test_fixed_dofs_can_be_a_mask_or_be_listed_by_any_rank_that_has_them():
+    phi, V, _ = design(2, 8, lambda x: x[0] - 0.3)
+    (derivative,) = dm.shape_gradient(1 * dm.dx(dm.Region(phi)), [phi])
+    mask = V.tabulate_dof_coordinates()[:, 0] < 0.2
+    ghosts = np.arange(V.dofmap.index_map.size_local, len(mask))
+    for fixed in (mask, ghosts):
+        g = dm.HilbertianExtension(V, fixed=fixed)(derivative).x.array
+        assert largest(g[fixed]) == 0 < largest(g)
+    with pytest.raises(ValueError, match="dof 1000000"):
+        dm.HilbertianExtension(V, fixed=[10**6] if WORLD.rank == 0 else [])
+
+
 @pytest.mark.parametrize("method", REINITIALISATIONS)
 def test_a_clipped_ramp_becomes_a_distance(method):
     phi, V, area = design(2, 20, lambda x: np.clip(5 * (x[0] - 0.33), -0.5, 0.5))

@@ -10,9 +10,9 @@ import pytest
 
 import basix.ufl
 from dolfinx import fem
-from dolfinx.mesh import create_unit_cube, create_unit_square
+from dolfinx.mesh import create_unit_cube, create_unit_square, locate_entities
 from dolfinx_multiphase.forms import dGamma, dx, integrate
-from dolfinx_multiphase.geometry import Region, boundary, interface
+from dolfinx_multiphase.geometry import Region, boundary, interface, isolated_volumes
 from dolfinx_multiphase.io.paraview import ParaViewWriter
 from dolfinx_multiphase.io.plots import plot_design, plot_history, to_pyvista
 from dolfinx_multiphase.io.stl import write_stl
@@ -107,6 +107,15 @@ def test_paraview_fields_of_many_elements(folder):
         right = 1.0 * (grid.cell_centers().points[:, 0] > 0.5)
         np.testing.assert_allclose(grid.cell_data["step"], right, atol=1e-13)
         np.testing.assert_allclose(grid.point_data_to_cell_data()["jump"], right, atol=1e-13)
+
+
+def test_fields_that_communicate_when_evaluated_on_pieces_of_one_rank():
+    mesh = unit_mesh(3, 4)
+    corner = region(mesh, ball((0, 0, 0), 0.2))
+    flux = fem.Function(fem.functionspace(mesh, ("RT", 1)))
+    far = locate_entities(mesh, 0, lambda x: x[0] > 0.99)
+    grid = to_pyvista(corner, {"flux": flux, "loose": isolated_volumes(corner, vertices=far)})
+    assert 0 < comm.allreduce(grid.n_cells) == comm.allreduce(sum(grid.cell_data["loose"]))
 
 
 def test_paraview_series_is_resumed_or_replaced_only_when_asked(folder):

@@ -16,15 +16,17 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx import fem, la
-from dolfinx_multiphase.io.files import write_shared
+from dolfinx_multiphase.io.files import check_path, write_shared
 from dolfinx_multiphase.io.rendezvous import Route, hash_rows, label_rows, mix
 from dolfinx_multiphase.parallel import accumulate, collective, require
+from dolfinx_multiphase.problems.arguments import kinds
 
 _MAGIC = b"DMPHCKPT"
 _VERSION = 1
 _PREFIX = struct.Struct("<8sII")  # Magic, version, CRC-32 of the rest of the header.
 _COUNTS = struct.Struct("<4Q")  # Functions, vertices, checksum of the records, bytes of state.
 _KEY = 4  # Words that identify a vertex, at the start of its record.
+_POINT = 3  # Those of them that are its coordinates.
 
 
 def save_checkpoint(
@@ -40,6 +42,7 @@ def save_checkpoint(
     Raises:
         OSError: On every rank, if any cannot write. An earlier checkpoint is then intact.
     """
+    check_path(path)
     keys, dofs = _vertices(functions)
     comm = functions[0].function_space.mesh.comm
     with collective(comm):
@@ -54,19 +57,25 @@ def save_checkpoint(
     write_shared(comm, path, _PREFIX.pack(_MAGIC, _VERSION, zlib.crc32(rest)) + rest, records)
 
 
-def load_checkpoint(path: str | os.PathLike, functions: Sequence[fem.Function]) -> dict:
+def load_checkpoint(
+    path: str | os.PathLike, functions: Sequence[fem.Function], *, check_cells: bool = True
+) -> dict:
     """Fill functions from a checkpoint, ghosts included, and return its state. Collective.
 
     Args:
         path: A file from :func:`save_checkpoint`, written on any number of ranks.
         functions: As many scalar P1 functions as were saved, in the same order. Their mesh must
             have the same cells at the same coordinates, however numbered or partitioned.
+        check_cells: If false, the same vertices may be joined into other cells, as they are when a
+            3D mesh is refined on another number of ranks. The values at the vertices are still
+            exact, but the functions differ within those cells.
 
     Raises:
         OSError: If the file cannot be read.
         ValueError: If it is damaged, too new, or for another mesh or number of functions. Either
             error is raised on every rank, and leaves the functions untouched.
     """
+    check_path(path)
     keys, dofs = _vertices(functions)
     comm = functions[0].function_space.mesh.comm
     vertices = comm.allreduce(len(keys))
@@ -84,15 +93,32 @@ def load_checkpoint(path: str | os.PathLike, functions: Sequence[fem.Function]) 
     if _checksum(comm, records) != checksum:
         raise ValueError(f"{path} is corrupted: its data do not match their checksum.")
 
-    records = Route(comm, records[:, :_KEY]).send(records)
-    route = Route(comm, keys)
-    labels, first = label_rows(np.vstack([records[:, :_KEY], route.send(keys)]))
-    saved, wanted = np.split(labels, [len(records)])
+    records = Route(comm, records[:, :_POINT]).send(records)
+    route = Route(comm, keys[:, :_POINT])
+    both = np.vstack([records[:, :_KEY], route.send(keys)])
+    points = label_rows(both[:, :_POINT])[0]
     require(
         comm,
-        np.array_equal(np.sort(saved), np.sort(wanted)),
-        ValueError(f"{path} is for another mesh: its coordinates or its cells differ."),
+        np.array_equal(np.sort(points[: len(records)]), np.sort(points[len(records) :])),
+        ValueError(f"{path} is for another mesh: the coordinates of its vertices differ."),
     )
+    if not check_cells:
+        # Only vertices that coincide, as on a slit, still need their cells to be told apart.
+        both[np.bincount(points)[points] == 2, _POINT] = 0
+    labels, first = label_rows(both)
+    saved, wanted = np.split(labels, [len(records)])
+    if not comm.allreduce(np.array_equal(np.sort(saved), np.sort(wanted)), op=MPI.LAND):
+        differing = comm.allreduce(np.count_nonzero(~np.isin(wanted, saved)))
+        remedy = (
+            "Refining a 3D mesh on another number of ranks has that effect. Use as many ranks as "
+            "before, or pass check_cells=False to load the values at the vertices all the same."
+            if check_cells
+            else "Those coincide with others, as on a slit, and only their cells tell them apart."
+        )
+        raise ValueError(
+            f"{path} is for another mesh: it has the same vertices, but the cells differ round "
+            f"{differing} of the {vertices}. {remedy}"
+        )
     require(
         comm,
         len(first) == len(records),
@@ -103,6 +129,12 @@ def load_checkpoint(path: str | os.PathLike, functions: Sequence[fem.Function]) 
         f.x.array[d] = column
         f.x.scatter_forward()
     return state
+
+
+def saved_state(path: str | os.PathLike) -> dict:
+    """Read a checkpoint's state alone, on this rank."""
+    with open(path, "rb") as file:
+        return _read_header(file)[3]
 
 
 def _vertices(functions: Sequence[fem.Function]) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -137,7 +169,9 @@ def _check(functions: Sequence[fem.Function]) -> None:
     if not isinstance(functions, Sequence) or not all(
         isinstance(f, fem.Function) for f in functions
     ):
-        raise TypeError("functions must be a list of dolfinx.fem.Function.")
+        raise TypeError(
+            f"functions must be a list of dolfinx.fem.Function, not {kinds(functions)}."
+        )
     if not functions:
         raise ValueError("A checkpoint needs at least one function.")
     for f in functions:

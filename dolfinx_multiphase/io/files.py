@@ -11,6 +11,12 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_multiphase.parallel import collective
+from dolfinx_multiphase.problems.arguments import expect
+
+
+def check_path(path: str | os.PathLike, name: str = "path") -> Path:
+    """Return an argument as a path, or refuse it."""
+    return Path(expect(name, path, str | os.PathLike, "a string or a pathlib.Path"))
 
 
 @contextmanager
@@ -20,7 +26,7 @@ def replacing(path: str | os.PathLike) -> Iterator[Path]:
     Missing folders are made. If the block fails, the temporary file is removed and ``path`` is
     left as it was. Use this on one rank only.
     """
-    path = Path(path)
+    path = check_path(path)
     temporary = _temporary(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary.unlink(missing_ok=True)

@@ -6,6 +6,7 @@ import re
 import sys
 from collections.abc import Mapping
 from pathlib import Path
+from typing import SupportsFloat
 from xml.etree import ElementTree
 from xml.sax.saxutils import quoteattr
 
@@ -13,9 +14,10 @@ import numpy as np
 
 from dolfinx import fem
 from dolfinx_multiphase.geometry import Region, Surface
-from dolfinx_multiphase.io.files import replacing
+from dolfinx_multiphase.io.files import check_path, replacing
 from dolfinx_multiphase.io.pieces import Grid, check_fields, sample
 from dolfinx_multiphase.parallel import collective
+from dolfinx_multiphase.problems.arguments import expect
 
 _TYPES = {"float64": "Float64", "int32": "Int32", "uint8": "UInt8"}
 _STEP_FILE = re.compile(r"step(\d+)(\.pvtu|_rank\d+\.vtu)")
@@ -48,7 +50,7 @@ class ParaViewWriter:
     ) -> None:
         fields = {} if fields is None else fields
         check_fields(domain, fields)
-        self._path = Path(path).absolute()
+        self._path = check_path(path).absolute()
         if self._path.suffix != ".pvd":
             raise ValueError(f"The name of a ParaView series must end in .pvd, unlike {path}.")
         self._folder = self._path.with_name(self._path.stem + "_steps")
@@ -69,7 +71,11 @@ class ParaViewWriter:
     def write(self, time: float) -> None:
         """Add the current pieces and fields at ``time``, dropping entries at or after it."""
         comm = self._domain.mesh.comm
-        time = comm.bcast(float(time))
+        with collective(comm):
+            time = float(
+                expect("time", time, SupportsFloat | str, "a number, such as step.iteration")
+            )
+        time = comm.bcast(time)
         if not np.isfinite(time):
             raise ValueError(f"time must be finite, not {time}.")
         grid = sample(self._domain, self._fields)

@@ -8,6 +8,7 @@ import numpy as np
 
 import ufl
 from dolfinx import fem
+from dolfinx_multiphase.backend import LiveFunction
 from dolfinx_multiphase.geometry import Region, Surface, boundary, exterior_simplices, simplices
 from dolfinx_multiphase.parallel import collective
 
@@ -69,6 +70,10 @@ def sample(domain: Region | Surface, fields: Mapping[str, fem.Function]) -> Grid
     keep[~keep] = np.linalg.matrix_rank(cut) == cut.shape[1]
     parents, corners = pieces.cells[keep], pieces.points[keep]
 
+    # Evaluating may communicate, so that is done beforehand: some ranks have nothing to evaluate.
+    fields = {k: f.copy() if isinstance(f, LiveFunction) else f for k, f in fields.items()}
+    if any(f.function_space.element.needs_dof_transformations for f in fields.values()):
+        domain.mesh.topology.create_entity_permutations()
     constant = {k: f for k, f in fields.items() if f.ufl_element().embedded_superdegree == 0}
     varying = {k: f for k, f in fields.items() if k not in constant}
     points, hosts = corners.reshape(-1, 3), np.repeat(parents, corners.shape[1])

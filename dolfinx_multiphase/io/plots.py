@@ -22,6 +22,7 @@ from dolfinx_multiphase.io.files import replacing
 from dolfinx_multiphase.io.pieces import closed_surface, sample, unit_normals
 from dolfinx_multiphase.io.rendezvous import label_rows
 from dolfinx_multiphase.parallel import collective
+from dolfinx_multiphase.problems.arguments import listed
 
 if TYPE_CHECKING:
     import pyvista
@@ -96,6 +97,7 @@ def plot_history(
     with collective(comm):
         if comm.rank != 0:
             return None
+        history = listed("history", history, Mapping, "rows, [s.row() for s in optimiser.history]")
         if not all("iteration" in row and "objective" in row for row in history):
             raise ValueError("Every row of the history needs 'iteration' and 'objective'.")
         keys = dict.fromkeys(["iteration", "objective", *(key for row in history for key in row)])
@@ -136,7 +138,12 @@ def to_pyvista(
             (grid.cell_data, pieces.cell_data),
         ]:
             for name, values in data.items():
-                target[name] = values[:, 0] if values.shape[1] == 1 else values
+                if len(values):
+                    target[name] = values[:, 0] if values.shape[1] == 1 else values
+                else:  # PyVista refuses an empty array of vectors, which VTK does not.
+                    target.VTKObject.AddArray(
+                        _need("pyvista").convert_array(values, name, deep=True)
+                    )
         return grid
 
 

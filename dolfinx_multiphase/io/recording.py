@@ -3,21 +3,26 @@
 
 import csv
 import importlib.util
+import json
 import os
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from numbers import Real
 from pathlib import Path
 
 from mpi4py import MPI
 
 from dolfinx import fem
 from dolfinx_multiphase.geometry import Region
-from dolfinx_multiphase.io.checkpoint import load_checkpoint, save_checkpoint
-from dolfinx_multiphase.io.files import replacing
+from dolfinx_multiphase.io.checkpoint import load_checkpoint, save_checkpoint, saved_state
+from dolfinx_multiphase.io.files import check_path, replacing
 from dolfinx_multiphase.io.paraview import ParaViewWriter
+from dolfinx_multiphase.io.pieces import check_fields
 from dolfinx_multiphase.io.plots import plot_design, plot_history
 from dolfinx_multiphase.io.sigterm import Sigterm
 from dolfinx_multiphase.optimise import Optimiser, Step
 from dolfinx_multiphase.parallel import collective
+from dolfinx_multiphase.problems.arguments import expect
 
 _CHECKPOINT, _HISTORY, _PICTURES = "checkpoint.dmc", "history.csv", ("design.png", "history.png")
 
@@ -32,10 +37,8 @@ def _write_history(comm: MPI.Comm, path: Path, history: list[Step]) -> None:
                 writer.writerows(rows)
 
 
-def _has_checkpoint(folder: Path, series: list[str], resume: bool, overwrite: bool) -> bool:
-    """Say whether to continue from a checkpoint, or refuse to lose earlier results."""
-    if resume and (folder / _CHECKPOINT).exists():
-        return True
+def _earlier_results(folder: Path, series: list[str], resume: bool, overwrite: bool) -> list[str]:
+    """List the results in a folder, or refuse to lose them."""
     found = [
         name for name in (_CHECKPOINT, _HISTORY, *_PICTURES, *series) if (folder / name).exists()
     ]
@@ -45,10 +48,40 @@ def _has_checkpoint(folder: Path, series: list[str], resume: bool, overwrite: bo
             f"{folder} already holds results ({found[0]}). {advice} "
             "To start again, choose another --output folder or pass --overwrite."
         )
+    return found
+
+
+def _has_checkpoint(folder: Path, series: list[str], resume: bool, overwrite: bool) -> bool:
+    """Say whether to continue from a checkpoint, or else clear the folder if that is allowed."""
+    if resume and (folder / _CHECKPOINT).exists():
+        return True
+    found = _earlier_results(folder, series, resume, overwrite)
     folder.mkdir(parents=True, exist_ok=True)
     for name in reversed(found):
         (folder / name).unlink()
     return False
+
+
+def _steps_saved(folder: Path, optimiser: Optimiser) -> int:
+    """Return how many of this very run's steps the folder's checkpoint holds; 0 if another's."""
+    with suppress(OSError, ValueError, KeyError):
+        saved = saved_state(folder / _CHECKPOINT)["history"]
+        # Steps record their wall times, so two runs never have the same history.
+        if json.dumps(saved) == json.dumps(optimiser.state()["history"][: len(saved)]):
+            return len(saved)
+    return 0
+
+
+def _check(optimiser: Optimiser, phases: Mapping, fields: Mapping, every: int) -> None:
+    expect("optimiser", optimiser, Optimiser, "an optimiser, such as dm.HilbertianProjection")
+    expect("phases", phases, Mapping, "a dict of regions by name, as in {'solid': region}")
+    expect("fields", fields, Mapping, "a dict by phase, as in {'solid': {'u': uh}}")
+    expect("every", every, Real, "a number of iterations")
+    if not phases or set(fields) - set(phases) or every < 1:
+        raise ValueError("Name at least one phase, key the fields by phase, and keep every >= 1.")
+    for name, region in phases.items():
+        expect(f"phases[{name!r}]", region, Region, "a dm.Region")
+        check_fields(region, {} if fields.get(name) is None else fields[name])
 
 
 def record(
@@ -60,12 +93,14 @@ def record(
     resume: bool = False,
     overwrite: bool = False,
     every: int = 10,
+    check_cells: bool = True,
 ) -> Iterator[Step]:
     """Iterate over an optimiser, and keep its results in a folder. Collective.
 
     Each step replaces ``checkpoint.dmc`` and ``history.csv``. The last also draws ``design.png``
     and ``history.png``, if Matplotlib is installed. SIGTERM ends the loop after the current step,
-    with the optimiser's status ``"terminated"``.
+    with the optimiser's status ``"terminated"``. On several ranks so does Ctrl-C, after which
+    every rank raises ``KeyboardInterrupt``.
 
     Args:
         optimiser: The optimiser.
@@ -73,40 +108,57 @@ def record(
         phases: The regions to draw, by name. Each gets a ParaView series ``<name>.pvd``.
         fields: For any of those names, the functions to put in its series.
         resume: Whether to continue from the folder's checkpoint. An empty folder starts anew.
-        overwrite: Whether earlier results may be replaced.
+        overwrite: Whether earlier results may be replaced, once there is a step to replace them
+            with. The optimiser's own earlier steps are kept and continued, so running a notebook's
+            cell again loses nothing.
         every: The number of iterations between entries of the series. The last is always written.
+        check_cells: As for :func:`load_checkpoint`, when resuming.
 
     Raises:
         FileExistsError: If the folder holds results, and neither of the two flags is set.
     """
-    folder, fields = Path(output), fields or {}
+    folder, fields = check_path(output, "output"), {} if fields is None else fields
+    _check(optimiser, phases, fields, every)
     comm = optimiser.level_sets[0].function_space.mesh.comm
-    if not phases or set(fields) - set(phases) or every < 1:
-        raise ValueError("Name at least one phase, key the fields by phase, and keep every >= 1.")
-    series, resumed = [f"{name}.pvd" for name in phases], False
+    series, checkpoint, resumed = [f"{name}.pvd" for name in phases], folder / _CHECKPOINT, False
     with collective(comm):
-        if comm.rank == 0:
-            resumed = _has_checkpoint(folder, series, resume, overwrite)
+        if comm.rank == 0 and not (resumed := resume and checkpoint.exists()):
+            _earlier_results(folder, series, resume, overwrite)
+            folder.mkdir(parents=True, exist_ok=True)
     if resumed := comm.bcast(resumed):
-        optimiser.restore(load_checkpoint(folder / _CHECKPOINT, optimiser.level_sets))
-    writers = [
-        ParaViewWriter(
-            folder / file, region, fields.get(name), resume=resumed, overwrite=not resumed
+        optimiser.restore(
+            load_checkpoint(checkpoint, optimiser.level_sets, check_cells=check_cells)
         )
-        for file, (name, region) in zip(series, phases.items())
-    ]
+    writers: list[ParaViewWriter] = []
+
+    def save(stepped: bool) -> None:
+        """Bring the checkpoint and the history up to date. The first call claims the folder."""
+        saved = 0
+        if not writers:
+            with collective(comm):
+                if comm.rank == 0:
+                    saved = _steps_saved(folder, optimiser)
+                    _has_checkpoint(folder, series, resumed or saved > 0, overwrite=True)
+            saved = comm.bcast(saved)
+            writers.extend(
+                ParaViewWriter(folder / file, region, fields.get(name), resume=True)
+                for file, (name, region) in zip(series, phases.items())
+            )
+            stepped |= saved < len(optimiser.history)
+        if stepped:
+            save_checkpoint(checkpoint, optimiser.level_sets, optimiser.state())
+        _write_history(comm, folder / _HISTORY, optimiser.history)
 
     with Sigterm() as sigterm:
         for step in optimiser:
-            save_checkpoint(folder / _CHECKPOINT, optimiser.level_sets, optimiser.state())
-            _write_history(comm, folder / _HISTORY, optimiser.history)
+            save(stepped=True)
             for writer in writers if step.iteration % every == 0 else ():
                 writer.write(step.iteration)
             with sigterm.released():
                 yield step
             if sigterm.take(comm):
                 optimiser.stop("terminated", f"Terminated, with iteration {step.iteration} saved.")
-        _write_history(comm, folder / _HISTORY, optimiser.history)
+        save(stepped=False)
         for writer in writers:
             writer.write(optimiser.history[-1].iteration)
         if comm.allreduce(importlib.util.find_spec("matplotlib") is not None, op=MPI.LAND):
@@ -114,3 +166,4 @@ def record(
             plot_history(
                 [step.row() for step in optimiser.history], folder / _PICTURES[1], comm=comm
             )
+        sigterm.share_interrupt(comm)

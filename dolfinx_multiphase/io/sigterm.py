@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: MIT
-"""Putting SIGTERM off until a step is finished."""
+"""Putting SIGTERM, and on several ranks Ctrl-C, off until a step is finished."""
 
 import signal
 import threading
@@ -15,21 +15,34 @@ class Sigterm:
 
     A handler alone is not enough: METIS, within MUMPS, takes the signal over while it runs, and
     puts the handler back for a single use. So the signal is blocked as well.
+
+    On several ranks Ctrl-C is held back too, since a rank that waits in a collective call cannot
+    raise ``KeyboardInterrupt``, and would wait for ever for those that did. It is taken like
+    SIGTERM, and then raised on every rank on leaving the block.
     """
 
     def __enter__(self) -> Self:
         self._received = self._taken = False
         self._active = threading.current_thread() is threading.main_thread()
         self._previous = signal.getsignal(signal.SIGTERM)
+        self._interrupted = False
+        usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        self._holds_interrupt = self._active and usual and MPI.COMM_WORLD.size > 1
+        if self._holds_interrupt:
+            signal.signal(signal.SIGINT, lambda *_: setattr(self, "_interrupted", True))
         self._mask(signal.SIG_BLOCK)
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if self._holds_interrupt:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
         if self._active:
             self._mask(signal.SIG_UNBLOCK)
             signal.signal(signal.SIGTERM, self._previous or signal.SIG_DFL)
             if self._received and not self._taken:
                 signal.raise_signal(signal.SIGTERM)
+        if self._interrupted and kind is None:
+            raise KeyboardInterrupt
 
     def _mask(self, how: int) -> None:
         if self._active:
@@ -44,6 +57,12 @@ class Sigterm:
         self._mask(signal.SIG_BLOCK)
 
     def take(self, comm: MPI.Comm) -> bool:
-        """Tell whether the signal has come to any rank, and undertake to stop if so."""
+        """Tell whether either signal has come to any rank, and undertake to stop if so."""
         self._taken = comm.allreduce(self._received, op=MPI.LOR)
-        return self._taken
+        return self.share_interrupt(comm) or self._taken
+
+    def share_interrupt(self, comm: MPI.Comm) -> bool:
+        """Tell whether Ctrl-C has come to any rank. If so, all will raise it on leaving."""
+        if interrupted := comm.allreduce(self._interrupted, op=MPI.LOR):
+            self._interrupted = True
+        return interrupted

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from dolfinx_multiphase.geometry import Region
-from dolfinx_multiphase.io.files import write_shared
+from dolfinx_multiphase.io.files import check_path, write_shared
 from dolfinx_multiphase.io.pieces import closed_surface, unit_normals
 from dolfinx_multiphase.io.rendezvous import Route, label_rows
 
@@ -28,6 +28,7 @@ def write_stl(path: str | os.PathLike, region: Region) -> None:
     Raises:
         ValueError: If the region is not 3D, or too far from the origin for single precision.
     """
+    check_path(path)
     if not isinstance(region, Region):
         raise TypeError(f"write_stl needs a region, not {type(region).__name__}.")
     if region.mesh.topology.dim != 3:

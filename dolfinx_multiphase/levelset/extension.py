@@ -9,10 +9,10 @@ import numpy.typing as npt
 
 import ufl
 from dolfinx import fem, la
-from dolfinx_multiphase.geometry.background import check_space
 from dolfinx_multiphase.geometry.sets import Region
-from dolfinx_multiphase.levelset.dofs import dofs_in
+from dolfinx_multiphase.levelset.dofs import background_of, marked_dofs
 from dolfinx_multiphase.parallel import owned, require
+from dolfinx_multiphase.problems.arguments import expect, number
 from dolfinx_multiphase.problems.fields import Fields, as_blocks
 from dolfinx_multiphase.problems.options import Options
 from dolfinx_multiphase.problems.system import System
@@ -39,21 +39,22 @@ class HilbertianExtension:
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
     ) -> None:
-        check_space(V)
+        background_of(V)
+        self._fixed = marked_dofs(V, fixed)
         g, w = ufl.TrialFunction(V), ufl.TestFunction(V)
-        length = fem.Constant(V.mesh, float(alpha)) * ufl.CellDiameter(V.mesh)
+        length = fem.Constant(V.mesh, number("alpha", alpha)) * ufl.CellDiameter(V.mesh)
         a = (g * w + length**2 * ufl.dot(ufl.grad(g), ufl.grad(w))) * ufl.dx
-        direct = {"pc_type": "cholesky"}
+        direct: dict[str, Any] = {"pc_type": "cholesky"}
         if V.mesh.comm.size == 1 and V.mesh.topology.dim == 2:
             # With so small a factor, PETSc's own triangular solves are quicker than MUMPS's.
-            direct |= {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
+            # The matrix is definite, so a tiny pivot is only that of a tiny cell.
+            direct |= {
+                "pc_factor_mat_solver_type": "petsc",
+                "pc_factor_mat_ordering_type": "nd",
+                "pc_factor_zeropivot": 0.0,
+            }
         options = Options(petsc_options or direct, petsc_options_prefix)
         self._V, self._system = V, System(as_blocks(a, 2), Fields([V]), options)
-        self._fixed = np.zeros(fem.Function(V).x.array.size, bool)
-        if fixed is not None:
-            self._fixed[
-                dofs_in(V, fixed) if isinstance(fixed, Region) else np.asarray(fixed, int)
-            ] = True
 
     @property
     def solver(self) -> Any:
@@ -62,6 +63,7 @@ class HilbertianExtension:
 
     def __call__(self, derivative: la.Vector) -> fem.Function:
         """Return the gradient that represents one level set's derivative. Collective."""
+        expect("derivative", derivative, la.Vector, "one of the vectors that gradient() returns")
         fields, load = self._system.fields, owned(derivative)
         error = ValueError("The derivative must be a finite vector on the extension's space.")
         require(fields.mesh.comm, len(load) == fields.size and np.isfinite(load).all(), error)

@@ -1,7 +1,9 @@
 # SPDX-License-Identifier: MIT
 """Reinitialisation by Picard iteration on the eikonal equation."""
 
+import warnings
 from collections.abc import Mapping
+from numbers import Integral
 from typing import Any
 
 from mpi4py import MPI
@@ -12,10 +14,13 @@ import ufl
 from dolfinx import fem
 from dolfinx_multiphase.forms import dGamma, integrate
 from dolfinx_multiphase.geometry import Region, boundary
-from dolfinx_multiphase.geometry.background import background
-from dolfinx_multiphase.levelset.dofs import check_layout
+from dolfinx_multiphase.levelset.dofs import background_of, check_layout
 from dolfinx_multiphase.levelset.transport import direction_of
-from dolfinx_multiphase.problems import LinearProblem
+from dolfinx_multiphase.problems import LinearProblem, SolveError
+from dolfinx_multiphase.problems.arguments import expect, number
+
+#: An iteration that no longer contracts, with relative changes above this, gives no distance.
+_SETTLED = 1e-2
 
 
 class PicardReinitialisation:
@@ -49,7 +54,10 @@ class PicardReinitialisation:
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
     ) -> None:
-        mesh, self._extent = V.mesh, background(V).extent()
+        self._extent, mesh = background_of(V).extent(), V.mesh
+        if expect("max_iterations", max_iterations, Integral, "an integer") < 1:
+            raise ValueError(f"max_iterations must be at least 1, not {max_iterations}.")
+        tolerance, penalty = number("tolerance", tolerance), number("penalty", penalty)
         if viscosity is None:
             viscosity = 0.75 if mesh.topology.dim == 2 else 1.0
         self._V, self._max_iterations, self._tolerance = V, max_iterations, tolerance
@@ -60,7 +68,12 @@ class PicardReinitialisation:
         )
         dx, dG = ufl.dx(degree=2), dGamma(boundary(Region(first)))
         a = sign * ufl.dot(direction_of(last), ufl.grad(u)) * v * dx
-        a += fem.Constant(mesh, float(viscosity)) * h * ufl.dot(ufl.grad(u), ufl.grad(v)) * dx
+        a += (
+            fem.Constant(mesh, number("viscosity", viscosity))
+            * h
+            * ufl.dot(ufl.grad(u), ufl.grad(v))
+            * dx
+        )
         a += fem.Constant(mesh, penalty * self._extent) / h * u * v * dG
         self._area = 1 * dG
         self._problem = LinearProblem(
@@ -71,17 +84,37 @@ class PicardReinitialisation:
         return self._V.mesh.comm.allreduce(float(np.max(abs(values), initial=0)), op=MPI.MAX)
 
     def __call__(self, phi: fem.Function) -> None:
-        """Reinitialise in place; a level set with no zero set is left as it is. Collective."""
+        """Reinitialise in place; a level set with no zero set is left as it is. Collective.
+
+        If the iteration is still converging at ``max_iterations``, its last iterate is taken, with
+        a warning.
+
+        Raises:
+            SolveError: If the iteration does not converge. ``phi`` then keeps its values.
+        """
         check_layout(self._V, phi)
         self._first.x.array[:] = phi.x.array / (self._largest(phi.x.array) or 1) * self._extent
         if integrate(self._area) == 0:
             return
         last = self._last.x.array
         last[:] = self._first.x.array
+        changes = []
         for _ in range(self._max_iterations):
             new = self._problem.solve().x.array
-            change = self._largest(new - last)
+            changes.append(self._largest(new - last) / self._largest(new))
             last[:] = new
-            if change <= self._tolerance * self._largest(new):
+            if changes[-1] <= self._tolerance:
                 break
+        else:
+            report = (
+                f"Picard reinitialisation has not converged: iteration {len(changes)} changed the "
+                f"level set by {changes[-1]:.1e} of its size, against {self._tolerance:g} allowed."
+            )
+            # No distance within the mesh exceeds its diagonal, which is less than twice its extent.
+            stalled = changes[-1] > max(_SETTLED, min(changes[:-1], default=np.inf))
+            if stalled or self._largest(last) > 2 * self._extent:
+                raise SolveError(
+                    f"{report} Raise the viscosity, or use dm.GeometricReinitialisation."
+                )
+            warnings.warn(f"{report} Raise max_iterations.", stacklevel=2)
         phi.x.array[:] = last

@@ -3,6 +3,7 @@
 
 import math
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 from mpi4py import MPI
@@ -13,12 +14,20 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
-from dolfinx_multiphase.geometry.background import background
-from dolfinx_multiphase.levelset.dofs import by_dof, check_layout
+from dolfinx_multiphase.geometry.snapshot import check_level_set
+from dolfinx_multiphase.levelset.dofs import background_of, by_dof, check_layout
 from dolfinx_multiphase.parallel import owned
 from dolfinx_multiphase.problems import garbage
+from dolfinx_multiphase.problems.arguments import expect, number
 from dolfinx_multiphase.problems.options import Options
 from dolfinx_multiphase.problems.solver import Solver, product
+
+
+def _check_move(V: fem.FunctionSpace, phi: fem.Function, speed: fem.Function, time: float) -> None:
+    expect("speed", speed, fem.Function, "a dolfinx.fem.Function in the level set's space")
+    check_layout(V, phi, speed)
+    if not math.isfinite(expect("time", time, Real | np.ndarray, "a number")):
+        raise ValueError(f"The time must be finite, not {time}.")
 
 
 def shift(phi: fem.Function, speed: fem.Function, time: float) -> None:
@@ -26,7 +35,8 @@ def shift(phi: fem.Function, speed: fem.Function, time: float) -> None:
 
     This solves the transport equation to first order in the distance moved, with no linear solve.
     """
-    check_layout(phi.function_space, phi, speed)
+    check_level_set(phi)
+    _check_move(phi.function_space, phi, speed, time)
     phi.x.array[:] -= time * speed.x.array
 
 
@@ -58,9 +68,8 @@ class Transport:
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
     ) -> None:
-        if not cfl > 0:
-            raise ValueError(f"cfl must be positive, not {cfl}.")
-        mesh = background(V)
+        cfl = number("cfl", cfl, positive=True)
+        mesh = background_of(V)
         mesh.require_ghosts()
         self._V, self._cfl, self._sizes = V, cfl, by_dof(V, mesh.vertex_sizes())
         self._phi, self._speed = fem.Function(V), fem.Function(V)
@@ -68,7 +77,9 @@ class Transport:
         n, h = ufl.FacetNormal(V.mesh), ufl.avg(ufl.CellDiameter(V.mesh))
         beta = self._speed * direction_of(self._phi)
         jumps = ufl.jump(ufl.grad(u), n) * ufl.jump(ufl.grad(v), n)
-        damping = fem.Constant(V.mesh, float(penalty)) * h**2 * ufl.avg(abs(ufl.dot(beta, n)))
+        damping = (
+            fem.Constant(V.mesh, number("penalty", penalty)) * h**2 * ufl.avg(abs(ufl.dot(beta, n)))
+        )
         self._advection = fem.form(
             ufl.dot(beta, ufl.grad(u)) * v * ufl.dx(degree=2) + damping * jumps * ufl.dS(degree=1)
         )
@@ -80,13 +91,12 @@ class Transport:
         petsc.assemble_matrix(self._M, fem.form(u * v * ufl.dx))
         self._M.assemble()
         defaults = {"ksp_type": "gmres", "pc_type": "bjacobi", "ksp_rtol": 1e-11}
+        defaults["sub_pc_factor_zeropivot"] = 0.0  # A tiny pivot is only that of a tiny cell.
         self._options = Options(petsc_options or defaults, petsc_options_prefix)
 
     def __call__(self, phi: fem.Function, speed: fem.Function, time: float) -> None:
         """Move the boundary of ``phi`` outwards at ``speed`` for ``time``, in place. Collective."""
-        check_layout(self._V, phi, speed)
-        if not math.isfinite(time):
-            raise ValueError(f"The time must be finite, not {time}.")
+        _check_move(self._V, phi, speed, time)
         comm = self._V.mesh.comm
         reach, slope = (
             comm.allreduce(float(np.max(abs(values) / self._sizes, initial=0)), op=MPI.MAX)

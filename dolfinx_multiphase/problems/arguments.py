@@ -1,10 +1,14 @@
 # SPDX-License-Identifier: MIT
 """Errors for arguments of the wrong type, which name what is wanted."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from numbers import Real
 from typing import Any
 
+import numpy as np
+
 import ufl
+from dolfinx import fem
 
 
 def kinds(value: object) -> str:
@@ -30,3 +34,21 @@ def listed(name: str, value: Any, kind: Any, wanted: str) -> list:
     if not all(isinstance(item, kind) for item in items):
         raise TypeError(f"{name} must be a list of {wanted}, not {kinds(value)}.")
     return items
+
+
+def number(name: str, value: Any, positive: bool = False) -> float:
+    """Return a finite number that is not negative, or is positive, as a float."""
+    if not (isinstance(value, Real | fem.Constant | np.ndarray) and getattr(value, "size", 1) == 1):
+        raise TypeError(f"{name} must be a number, not {kinds(value)}.")
+    if not (0 <= float(value) < np.inf) or (positive and float(value) == 0):
+        sign = "positive" if positive else "zero or positive"
+        raise ValueError(f"{name} must be {sign} and finite, not {value}.")
+    return float(value)
+
+
+def compiler_options(form_compiler_options: Any, jit_options: Any) -> dict[str, Any]:
+    """Return the two kinds of compiler options as keyword arguments."""
+    options = {"form_compiler_options": form_compiler_options, "jit_options": jit_options}
+    for name, value in options.items():
+        expect(name, value, Mapping | None, "a dict, as for dolfinx.fem.form")
+    return {name: dict(value) if value else None for name, value in options.items()}

@@ -13,6 +13,7 @@ from dolfinx_multiphase.backend import applies_to, frozen
 from dolfinx_multiphase.forms.compiled import flattened
 from dolfinx_multiphase.forms.degrees import with_degrees
 from dolfinx_multiphase.parallel import accumulate, owned
+from dolfinx_multiphase.problems.arguments import kinds
 
 
 def as_blocks(form: Any, rank: int, count: int | None = None) -> np.ndarray:
@@ -34,6 +35,13 @@ def as_blocks(form: Any, rank: int, count: int | None = None) -> np.ndarray:
         raise ValueError(f"The {name} form has {len(form)} fields, but u has {count}.")
     blocks = np.full((count or len(form),) * rank, None)
     for i, row in enumerate(form):
+        if rank == 2 and not (
+            isinstance(row, list | tuple | np.ndarray) and len(row) <= len(blocks)
+        ):
+            raise TypeError(
+                "The blocks of a bilinear form must be a square table, [[a00, a01], [a10, a11]], "
+                f"but row {i} is {kinds(row)}."
+            )
         for j, a in enumerate(row if rank == 2 else [row]):
             if isinstance(a, ufl.Form) and not a.empty():
                 if len(a.arguments()) != rank:

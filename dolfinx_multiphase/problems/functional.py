@@ -7,15 +7,18 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
-import numpy as np
-
 import ufl
 from dolfinx import fem, la
 from dolfinx_multiphase.forms.compiled import functional_source, integrate
 from dolfinx_multiphase.forms.degrees import with_degrees
 from dolfinx_multiphase.forms.gradient import check_method, shape_gradient
 from dolfinx_multiphase.geometry.snapshot import check_level_sets
-from dolfinx_multiphase.parallel import require
+from dolfinx_multiphase.problems.arguments import listed
+from dolfinx_multiphase.problems.dependencies import (
+    in_solving_order,
+    refuse_views,
+    warn_of_unlisted,
+)
 from dolfinx_multiphase.problems.problem import Problem
 from dolfinx_multiphase.problems.watch import Watch
 
@@ -126,7 +129,8 @@ class ReducedFunctional(Functional):
         J: A UFL functional, or the result of :func:`form` for one.
         level_sets: The level sets to differentiate by. Any others stay fixed.
         problems: The problems whose solutions enter ``J``, directly or through later problems.
-            Those that do not are never solved. Any other function is held fixed.
+            Those that do not are never solved. Any other function is held fixed, with a warning
+            if it is the solution of a problem that is left out.
         method: As for :func:`shape_gradient`.
     """
 
@@ -139,16 +143,14 @@ class ReducedFunctional(Functional):
     ) -> None:
         self._form = with_degrees(functional_source(J))
         self.level_sets, self.method = check_level_sets(level_sets), check_method(method)
-        listed = list(problems) if isinstance(problems, Sequence) else [problems]
-        if not all(isinstance(problem, Problem) for problem in listed):
-            raise TypeError("Each problem must be a dm.LinearProblem or a dm.NonlinearProblem.")
+        given = listed("problems", problems, Problem, "dm.LinearProblem or dm.NonlinearProblem")
         if getattr(J, "entity_maps", None):
             raise ValueError("A reduced functional cannot have functions on submeshes.")
         self._watch = Watch(self.level_sets[0].function_space.mesh, self._form)
         self._problems: list[Problem] = []
-        read = self._watch.functions + [f for p in listed for f in p._watch.functions]
-        _refuse_views(read, self.level_sets + [u for p in listed for u in p._functions])
-        for problem in reversed(in_solving_order(listed)):
+        read = self._watch.functions + [f for p in given for f in p._watch.functions]
+        refuse_views(read, self.level_sets + [u for p in given for u in p._functions])
+        for problem in reversed(in_solving_order(given)):
             if any(self._reads(u) for u in problem._functions):
                 self._problems.insert(0, problem)
         varying = self.level_sets + [u for p in self._problems for u in p._functions]
@@ -157,6 +159,14 @@ class ReducedFunctional(Functional):
                 "A Dirichlet condition takes its values from a level set or another problem's "
                 "solution, and that is not differentiated. Impose it weakly, by Nitsche's method."
             )
+        self._evaluated = False
+        self._warned = warn_of_unlisted(self._watch.functions, self._problems, self.level_sets)
+
+    def _check_listing(self) -> None:
+        """Look once more for unlisted problems, which may have been made after the functional."""
+        if not (self._evaluated or self._warned):
+            warn_of_unlisted(self._watch.functions, self._problems, self.level_sets)
+        self._evaluated = True
 
     def _reads(self, f: fem.Function) -> bool:
         return any(f is g for g in self._watch.functions) or any(
@@ -165,6 +175,7 @@ class ReducedFunctional(Functional):
 
     def value(self) -> float:
         """Return the value, the same on all ranks, solving only the problems that are stale."""
+        self._check_listing()
         for problem in self._problems:
             problem._solve_if_stale()
         if self._watch.changed():
@@ -173,6 +184,7 @@ class ReducedFunctional(Functional):
         return self._value
 
     def _weights(self) -> list[tuple["ReducedFunctional", float]]:
+        self._check_listing()
         return [(self, 1.0)]
 
     def _integrals(self) -> list["ReducedFunctional"]:
@@ -214,35 +226,6 @@ class _Combination(Functional):
                 for integral, weight in operand._weights():
                     weights[integral] = weights.get(integral, 0) + slope * weight
         return list(weights.items())
-
-
-def _refuse_views(read: list[fem.Function], varying: list[fem.Function]) -> None:
-    """Refuse a function that shares a varying one's values, since UFL takes it for fixed data."""
-    pairs = [(f.x.array, u.x.array) for f in read for u in varying if f is not u]
-    error = ValueError(
-        "A form uses a view of a solution or level set, such as u.sub(i) or u.split(), which "
-        "cannot be differentiated. Use ufl.split(u) or u[i] instead."
-    )
-    distinct = not any(np.may_share_memory(*pair) for pair in pairs)
-    require(varying[0].function_space.mesh.comm, distinct, error)
-
-
-def in_solving_order(problems: Sequence[Problem]) -> list[Problem]:
-    """Order distinct problems as given, but each after those whose solutions it uses."""
-    pending, ordered = list(dict.fromkeys(problems)), []
-    solutions = [id(u) for problem in pending for u in problem._functions]
-    if len(set(solutions)) < len(solutions):
-        raise ValueError("Two problems write to the same function. Give each load case its own u.")
-    while pending:
-        unsolved = [u for problem in pending for u in problem._functions]
-        ready = next((p for p in pending if not any(map(p._reads, unsolved))), None)
-        if ready is None:
-            raise ValueError(
-                "The problems use each other's solutions in a circle. Solve them as one problem."
-            )
-        pending.remove(ready)
-        ordered.append(ready)
-    return ordered
 
 
 def magnitude(functional: Functional) -> float:

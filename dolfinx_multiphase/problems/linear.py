@@ -9,10 +9,11 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx_multiphase.forms.compiled import form, require_finite
+from dolfinx_multiphase.problems.arguments import compiler_options
 from dolfinx_multiphase.problems.fields import Fields, as_blocks, check_spaces, check_whole, paired
 from dolfinx_multiphase.problems.loads import check_carried, solve_each_body
 from dolfinx_multiphase.problems.options import Options
-from dolfinx_multiphase.problems.problem import Problem, as_functions
+from dolfinx_multiphase.problems.problem import Problem, as_functions, existing
 from dolfinx_multiphase.problems.system import System
 
 
@@ -59,10 +60,7 @@ class LinearProblem(Problem):
             u = u[0] if isinstance(a, ufl.Form) and len(u) == 1 else u
         fields = Fields([f.function_space for f in as_functions(u)])
         check_spaces(blocks, fields.spaces)
-        self._compiler: dict[str, Any] = {
-            "form_compiler_options": form_compiler_options,
-            "jit_options": jit_options,
-        }
+        self._compiler = compiler_options(form_compiler_options, jit_options)
         options = Options(petsc_options, petsc_options_prefix)
         self._set_up(System(blocks, fields, options, self._compiler), L, u, bcs)
 
@@ -75,6 +73,7 @@ class LinearProblem(Problem):
             raise ValueError("The solution u is a coefficient of the forms. Use NonlinearProblem.")
         check_spaces(self._loads, system.fields.spaces)
         self._L = form(self._loads.tolist(), **self._compiler)
+        existing.add(self)
 
     def with_load(
         self, L: ufl.Form | Sequence[ufl.Form | None], u: fem.Function | Sequence[fem.Function]

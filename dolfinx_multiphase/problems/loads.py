@@ -5,7 +5,7 @@ Either would otherwise be dropped, and an optimiser would learn to shed its load
 """
 
 from collections.abc import Callable
-from itertools import permutations
+from itertools import count, permutations
 
 from mpi4py import MPI
 
@@ -26,6 +26,13 @@ _IMBALANCE = 1e-2
 #: A speck's springs vanish with its volume while its ghost penalty does not, so on the way to
 #: vanishing it seems to float. Its load vanishes too, and is let go below this share of the whole.
 _SPECK_LOAD = 1e-8
+
+#: Dirichlet values load only the rows beside them, but cause rounding errors in every row of their
+#: body. This share of their load allows for 1e5 times as many rows.
+_LIFTING_NOISE = 1e-10
+
+#: A body that has a support comes into balance with one or two more solves, and surely with these.
+MAX_CORRECTIONS = 8
 
 
 class Unsupported(SolveError):
@@ -75,7 +82,7 @@ def _beside_another(fields: Fields, carrying: np.ndarray) -> np.ndarray:
 
 
 def unbalanced(
-    system: System, residual: np.ndarray, load: np.ndarray, noise: np.ndarray
+    system: System, residual: np.ndarray, load: np.ndarray, lifting: np.ndarray
 ) -> np.ndarray | None:
     """Mark the dofs of bodies whose residual is not small beside their own load. Collective.
 
@@ -85,7 +92,7 @@ def unbalanced(
         system: The system, up to date.
         residual: The residual of the solution.
         load: The load, without the part that comes from Dirichlet values.
-        noise: The residual that the solver's tolerance allows besides.
+        lifting: That part.
 
     Returns:
         The marks, or None if every body is in balance.
@@ -102,37 +109,32 @@ def unbalanced(
     star = 2**fields.mesh.topology.dim * sum(V.ufl_element().dim for V in fields.spaces)
     negligible = np.where(sums(np.ones(len(load))) <= star, _SPECK_LOAD, _ROUNDING) * whole
     marks, own = np.zeros(fields.size, bool), sums(load)
-    marks[free] = (own > negligible) & ~(sums(residual) <= _IMBALANCE * own + sums(noise[free]))
+    allowed = _IMBALANCE * own + _LIFTING_NOISE * sums(abs(lifting[free]))
+    marks[free] = (own > negligible) & ~(sums(residual) <= allowed)
     return marks if comm.allreduce(marks.any(), op=MPI.LOR) else None
 
 
 def no_support(system: System, marks: np.ndarray) -> SolveError:
     """Return the error for loaded bodies that cannot be brought into balance. Collective."""
-    count = system.fields.mesh.comm.allreduce(np.count_nonzero(marks))
-    return Unsupported(f"A load acts on {count} dofs of material that has no support. {HINT}")
+    number = system.fields.mesh.comm.allreduce(np.count_nonzero(marks))
+    return Unsupported(f"A load acts on {number} dofs of material that has no support. {HINT}")
 
 
 def solve_each_body(system: System, load: np.ndarray, lifting: np.ndarray) -> np.ndarray:
     """Solve A x = load - lifting on the free dofs, so that every body is in balance. Collective."""
     rhs, free = load - lifting, system.free
     solution = system.solve(rhs)
-    residual = rhs - system.multiply(solution)
-    # The lifting is confined to a boundary, but causes rounding errors in every row of its body.
-    noise = 1e-12 * abs(lifting)
-    if (marks := unbalanced(system, residual, load, noise)) is None:
-        return solution
-    # An iterative solver may just have overlooked those bodies. Give it them alone, at unit size.
-    sizes = np.ones(system.fields.size)
-    sizes[free] = np.where(marks[free], system.bodies.sums(abs(residual[free])), 1)
-    part = marks * residual / sizes
-    try:
-        correction = marks * system.solve(part, check=False)
-    except SolveError as error:
-        raise no_support(system, marks) from error
-    # With a support, that gains at least a digit.
-    marks[free] &= ~(system.bodies.sums(abs(part - system.multiply(correction))[free]) < 0.1)
-    solution += sizes * correction
-    still = unbalanced(system, rhs - system.multiply(solution), load, noise)
-    if still is not None and system.fields.mesh.comm.allreduce((marks & still).any(), op=MPI.LOR):
-        raise no_support(system, marks & still)
+    for corrections in count():
+        residual = rhs - system.multiply(solution)
+        if (marks := unbalanced(system, residual, load, lifting)) is None:
+            break
+        if corrections == MAX_CORRECTIONS:
+            raise no_support(system, marks)
+        # An iterative solver may just have overlooked those bodies. Give it them at unit size.
+        sizes = np.ones(system.fields.size)
+        sizes[free] = np.where(marks[free], system.bodies.sums(abs(residual[free])), 1)
+        try:
+            solution += marks * sizes * system.solve(marks * residual / sizes, check=False)
+        except SolveError as error:
+            raise no_support(system, marks) from error
     return solution

@@ -2,6 +2,7 @@
 """Newton's method from one starting point, by PETSc's SNES on the free dofs."""
 
 from collections.abc import Callable
+from typing import Any
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -14,7 +15,14 @@ from dolfinx_multiphase.problems.solver import SolveError
 from dolfinx_multiphase.problems.system import System
 
 #: The options of the SNES, unless the user gives others.
-DEFAULTS = {"snes_rtol": 1e-10, "snes_stol": 1e-10, "snes_linesearch_type": "bt"}
+DEFAULTS: dict[str, Any] = {"snes_rtol": 1e-10, "snes_stol": 1e-10, "snes_linesearch_type": "bt"}
+
+#: Undamped, Newton's method needs about five steps. From a start that needs more than this many, a
+#: smaller increment of the load is the quicker way.
+_PATIENCE = 12
+
+#: The relative residual at a part of the load, whose solution is only the next start.
+_ROUGH = 1e-4
 
 
 class Newton:
@@ -25,9 +33,12 @@ class Newton:
         write: Puts a state into the functions that the forms read.
         residual: Assembles F for those functions.
         fixed: The dofs with Dirichlet conditions.
+        rest: The state that a cold start begins from.
 
     Attributes:
         steps: The number of Newton steps so far, failed attempts included.
+        imbalance: F at rest.
+        prescribed: Whether the user has chosen the method, which then serves for every attempt.
     """
 
     def __init__(
@@ -36,12 +47,17 @@ class Newton:
         write: Callable[[np.ndarray], None],
         residual: Callable[[], np.ndarray],
         fixed: np.ndarray,
+        rest: np.ndarray,
     ) -> None:
         self._system, self._write, self._residual, self._fixed = system, write, residual, fixed
         self._comm, self.steps = system.fields.mesh.comm, 0
-        self._rtol = float(system.options.values(1, False)["snes_rtol"])
-        # What the fields must carry: the residual at zero, where that has a meaning.
-        self._load = np.nan_to_num(self.residual(np.zeros(len(fixed))), posinf=0, neginf=0)
+        self._rtol = float(system.options.given("snes_rtol") or DEFAULTS["snes_rtol"])
+        self.prescribed = any(map(system.options.given, ("snes_type", "snes_linesearch_type")))
+        self.imbalance = load = self.residual(rest)
+        if self._comm.allreduce(rest.any(), op=MPI.LOR):
+            load = self.residual(np.zeros(len(rest)))
+        # What the fields must carry is the residual at zero, where that has a meaning.
+        self._load = np.nan_to_num(load, posinf=0, neginf=0)
 
     def residual(self, state: np.ndarray) -> np.ndarray:
         """Return F at a state, which stays in the functions."""
@@ -52,19 +68,21 @@ class Newton:
         self,
         start: np.ndarray,
         values: np.ndarray,
-        relief: np.ndarray | None = None,
-        max_steps: int | None = None,
+        damped: bool,
+        share: float = 1.0,
     ) -> np.ndarray:
         """Return the solution that Newton's method reaches from a start.
 
         Args:
             start: The first guess.
             values: The Dirichlet values.
-            relief: If given, F(u) = relief is solved instead, roughly, on the way to a full load.
-            max_steps: A limit below that of the options.
+            damped: Whether to use the line search. A large rotation raises the residual before it
+                lowers it, so that a line search takes five times as many steps. Whole steps are
+                given up once one is longer than the first, lest they reach a distant solution.
+            share: The share t of the load: F(u) = (1 - t) F(rest) is solved.
         """
         system, fixed = self._system, self._fixed
-        target = np.zeros(len(start)) if relief is None else relief
+        target = np.zeros(len(start)) if share == 1 else (1 - share) * self.imbalance
         residual = self.residual(start) - target
         require_finite(self._comm, residual, "The residual")
         system.update(fixed)
@@ -75,8 +93,8 @@ class Newton:
             self.steps += 1
             state += system.solve(-residual - system.multiply(jump))
         if system.num_free:
-            self._run_snes(state, target, self._rtol if relief is None else 1e-4, max_steps)
-        return self._polished(state, values, abs(residual)) if relief is None else state
+            self._run_snes(state, target, self._rtol if share == 1 else _ROUGH, damped)
+        return self._polished(state, values, abs(residual)) if share == 1 else state
 
     def _polished(self, state: np.ndarray, values: np.ndarray, first: np.ndarray) -> np.ndarray:
         """Take plain Newton steps until the residual is small in each field and in each body.
@@ -85,15 +103,15 @@ class Newton:
         """
         system, norms = self._system, self._system.fields.norms
         tolerance = max(1e-8, 100 * self._rtol)
-        noise, retries = 1e-12 * system.term_sizes(values), 0
+        lifting, corrections = system.term_sizes(values), 0
         for _ in range(20):
             residual = self.residual(state)
             loads.check_carried(system, residual, lambda: self._load)
             sizes = first + system.term_sizes(state)
             if np.all(norms(system.free * residual) <= tolerance * norms(system.free * sizes)):
-                if (marks := loads.unbalanced(system, residual, self._load, noise)) is None:
+                if (marks := loads.unbalanced(system, residual, self._load, lifting)) is None:
                     return state
-                if (retries := retries + 1) > 8:
+                if (corrections := corrections + 1) > loads.MAX_CORRECTIONS:
                     raise loads.no_support(system, marks)
             system.update(self._fixed)
             self.steps += 1
@@ -102,9 +120,7 @@ class Newton:
             "Newton's method did not converge in every field. Scale the equations to like sizes."
         )
 
-    def _run_snes(
-        self, state: np.ndarray, target: np.ndarray, rtol: float, max_steps: int | None
-    ) -> None:
+    def _run_snes(self, state: np.ndarray, target: np.ndarray, rtol: float, damped: bool) -> None:
         system, free, options = self._system, self._system.free, self._system.options
         scale, symmetric = solver.unit_scale(system.reduced), solver.is_symmetric(system.reduced)
         operator = system.reduced.duplicate()
@@ -126,6 +142,17 @@ class Newton:
                 pc.setType("lu")
                 pc.setFactorSolverType(package)
 
+        lengths: list[float] = []
+
+        def watch(snes: PETSc.SNES, step: int, _: float) -> None:
+            if step:
+                lengths.append(snes.getSolutionUpdate().norm())
+                if lengths[-1] > lengths[0] and not snes.getConvergedReason():
+                    snes.setConvergedReason(PETSc.SNES.ConvergedReason.DIVERGED_DTOL)
+
+        # A warm start is solved as accurately as a cold one, not to a share of its own residual.
+        cold = np.sqrt(self._comm.allreduce(np.sum(self.imbalance[free] ** 2)))
+        enough = rtol * cold if np.isfinite(cold) else 0.0
         snes = PETSc.SNES().create(self._comm)
         x, b = operator.createVecs()
         try:
@@ -135,8 +162,12 @@ class Newton:
                 snes.setJacobian(jacobian, operator)
                 snes.setFromOptions()
                 _, atol, _, limit = snes.getTolerances()
-                atol *= 1 if options.given("snes_atol") is None else scale
-                snes.setTolerances(rtol, atol, max_it=min(limit, max_steps or limit))
+                atol = scale * max(enough, 0 if options.given("snes_atol") is None else atol)
+                snes.setTolerances(rtol, atol)
+                if not (damped or self.prescribed):
+                    snes.getLineSearch().setType("basic")
+                    snes.setTolerances(max_it=min(limit, _PATIENCE))
+                    snes.setMonitor(watch)
                 ksp = snes.getKSP()
                 ksp.setOperators(operator)
                 solver.scale_tolerance(ksp, options, scale)

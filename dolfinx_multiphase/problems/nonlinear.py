@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: MIT
 """Nonlinear problems, solved by PETSc's SNES on the active dofs."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -11,23 +11,16 @@ import numpy as np
 
 import ufl
 from dolfinx import fem
-from dolfinx_multiphase.forms.compiled import form, require_finite
+from dolfinx_multiphase.forms.compiled import form
+from dolfinx_multiphase.problems.arguments import compiler_options
+from dolfinx_multiphase.problems.continuation import converge
 from dolfinx_multiphase.problems.extrapolation import Extrapolation
 from dolfinx_multiphase.problems.fields import Fields, as_blocks, check_spaces, paired
-from dolfinx_multiphase.problems.loads import Unsupported
 from dolfinx_multiphase.problems.newton import DEFAULTS, Newton
 from dolfinx_multiphase.problems.options import Options
-from dolfinx_multiphase.problems.problem import Problem, as_functions
-from dolfinx_multiphase.problems.solver import SolveError
+from dolfinx_multiphase.problems.problem import Problem, as_functions, existing
 from dolfinx_multiphase.problems.system import System
 from ufl.algorithms import expand_derivatives
-
-#: Close to a solution Newton's method needs about five steps. With a start that needs more than
-#: this, a smaller increment of the load is the quicker way.
-_PATIENCE = 12
-
-#: The least increment, as a share of the load. Failing at that means a limit point, or no solution.
-_LEAST_INCREMENT = 2.0**-8
 
 
 class NonlinearProblem(Problem):
@@ -43,8 +36,8 @@ class NonlinearProblem(Problem):
         F: The residual: of one space, of a ``ufl.MixedFunctionSpace``, or its blocks.
         u: The function for the solution, or a list with one for each field.
         bcs: Dirichlet conditions, as for :class:`LinearProblem`.
-        petsc_options: Options of the SNES and its KSP. The default is a backtracking line search
-            to a relative residual of 1e-10, with MUMPS.
+        petsc_options: Options of the SNES and its KSP. The default is a relative residual of
+            1e-10, with MUMPS, by whole steps or, should those fail, a backtracking line search.
         petsc_options_prefix: The prefix under which the command line can override them.
         form_compiler_options: As for :func:`dolfinx.fem.form`.
         jit_options: Likewise.
@@ -70,10 +63,7 @@ class NonlinearProblem(Problem):
         check_spaces(self._blocks, fields.spaces)
         jacobian = [[_derivative(row, f) for f in functions] for row in self._blocks]
         options = Options(petsc_options, petsc_options_prefix, DEFAULTS)
-        compiler: dict[str, Any] = {
-            "form_compiler_options": form_compiler_options,
-            "jit_options": jit_options,
-        }
+        self._compiler = compiler = compiler_options(form_compiler_options, jit_options)
         system = System(as_blocks(jacobian, 2), fields, options, compiler)
         super().__init__(u, bcs, system, self._blocks)
         self._F = form(self._blocks.tolist(), **compiler)
@@ -81,6 +71,7 @@ class NonlinearProblem(Problem):
         self._last: tuple[np.ndarray, np.ndarray] | None = None  # A solution, and where it holds.
         self._offered: np.ndarray | None = None
         self.iterations = 0
+        existing.add(self)
 
     def _start_from(self, guess: fem.Function | Sequence[fem.Function]) -> None:
         """Have the next solve start from a guess that is NaN wherever it is not known.
@@ -112,14 +103,14 @@ class NonlinearProblem(Problem):
         write = partial(fields.write, functions=self._functions)
         newton = None
         try:
-            newton = Newton(self._system, write, partial(fields.assemble, self._F), fixed)
+            newton = Newton(
+                self._system, write, partial(fields.assemble, self._F), fixed, self._first_guess
+            )
             # A residual is NaN exactly where it depends on the state.
             active = np.isnan(newton.residual(np.full(fields.size, np.nan)))
-            start, solution = self._warm_start(given, active, fixed, values), None
-            if fields.mesh.comm.allreduce(np.any(start != self._first_guess), op=MPI.LOR):
-                solution = _attempt(newton.solve, start, values)
-            if not isinstance(solution, np.ndarray):
-                solution = self._from_rest(newton, self._first_guess, values)
+            start = self._warm_start(given, active, fixed, values)
+            warm = fields.mesh.comm.allreduce(np.any(start != self._first_guess), op=MPI.LOR)
+            solution = converge(newton, start if warm else None, self._first_guess, values)
         finally:
             write(given)
             self.iterations = newton.steps if newton else 0
@@ -145,46 +136,8 @@ class NonlinearProblem(Problem):
             return self._extrapolation(start, known, active)
         return start
 
-    def _from_rest(self, newton: Newton, rest: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Apply the load at once, or in increments that halve on failure and double on success."""
-        failure = _attempt(newton.solve, rest, values)
-        if isinstance(failure, np.ndarray):
-            return failure
-        load = newton.residual(rest)
-        require_finite(self._fields.mesh.comm, load, "The residual")
-        state, reached, increment = rest, 0.0, 0.5
-        while increment >= _LEAST_INCREMENT:
-            share = min(reached + increment, 1.0)
-            if share == 1:
-                result = _attempt(newton.solve, state, values, None, _PATIENCE)
-            else:
-                part = rest + share * (values - rest)
-                result = _attempt(newton.solve, state, part, (1 - share) * load, _PATIENCE)
-            if not isinstance(result, np.ndarray):
-                increment = (share - reached) / 2
-            elif share == 1:
-                return result
-            else:
-                state, reached, increment = result, share, 2 * increment
-        if isinstance(failure, FloatingPointError) and reached == 0:
-            raise failure
-        raise SolveError(
-            f"Stepping the load reached {reached:.1%} of it. The structure may buckle or snap "
-            f"through there: try a smaller load, or a better first guess. At full load: {failure}"
-        ) from failure
-
     def _residual(self, multipliers: list[fem.Function]) -> ufl.Form:
         return paired(self._blocks, multipliers)
-
-
-def _attempt(solve: Callable[..., np.ndarray], *arguments: Any) -> np.ndarray | Exception:
-    """Return a solution, or else a failure that another start may mend."""
-    try:
-        return solve(*arguments)
-    except Unsupported:
-        raise
-    except (SolveError, FloatingPointError) as failure:
-        return failure.with_traceback(None)
 
 
 def _derivative(F: ufl.Form | None, u: fem.Function) -> ufl.Form | None:

@@ -8,6 +8,8 @@ from typing import Any
 
 from petsc4py import PETSc
 
+from dolfinx_multiphase.problems.arguments import number
+
 _prefixes = itertools.count()
 
 
@@ -18,6 +20,7 @@ def amg_options(rtol: float = 1e-10) -> dict[str, Any]:
     Nitsche penalty of 10 to 20, both relative to the stiffness. Vector problems are given their
     rigid-body modes. For a matrix that is not symmetric, add ``{"ksp_type": "gmres"}``.
     """
+    number("rtol", rtol)
     return {
         "ksp_type": "cg",
         "ksp_rtol": rtol,
@@ -90,6 +93,13 @@ class Options:
         self.prefix = prefix or f"dolfinx_multiphase_{next(_prefixes)}_"
         self._given = {key.lstrip("-"): value for key, value in options.items()}
         self._defaults = {"ksp_rtol": 1e-10, **(defaults or {})}
+
+    def suit(self, dim: int) -> None:
+        """Choose the ordering of a factorisation for a mesh of this dimension."""
+        if dim == 2:
+            # MUMPS would choose nested dissection, which in 2D takes longer to find than it saves
+            # in one factorisation. This is its approximate minimum fill.
+            self._defaults["mat_mumps_icntl_7"] = 2
 
     def given(self, name: str) -> Any:
         """Return the user's value of an option, or None."""

@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: MIT
 """What linear and nonlinear problems share: solving only when needed, and the adjoint."""
 
+import weakref
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -18,6 +19,9 @@ from dolfinx_multiphase.forms.gradient import partial_derivative
 from dolfinx_multiphase.problems.arguments import kinds, listed
 from dolfinx_multiphase.problems.system import System
 from dolfinx_multiphase.problems.watch import Watch
+
+#: The problems that exist, so that a functional can tell a solution from fixed data.
+existing: "weakref.WeakSet[Problem]" = weakref.WeakSet()
 
 
 def as_functions(u: fem.Function | Sequence[fem.Function]) -> list[fem.Function]:

@@ -44,6 +44,7 @@ class System:
     ) -> None:
         garbage.register(self, fields.mesh.comm)
         self.blocks, self.fields, self.options = blocks, fields, options
+        options.suit(fields.mesh.topology.dim)
         sources = blocks.tolist()
         for i in range(len(blocks)):
             if all(a is None for a in blocks[i]) or all(a is None for a in blocks[:, i]):

@@ -3,12 +3,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 
 from dolfinx import fem
 from dolfinx_multiphase.geometry.background import background
-from dolfinx_multiphase.parallel import owned
+from dolfinx_multiphase.parallel import owned, require
+from dolfinx_multiphase.problems.arguments import expect, listed
+from dolfinx_multiphase.problems.fields import cell_dofs
 from dolfinx_multiphase.problems.functional import Functional
 
 
@@ -67,8 +70,17 @@ def taylor_test(
     Returns:
         The remainders, and their ``order``. The level sets are left as they were.
     """
-    moved = functional.level_sets if level_sets is None else level_sets
-    moved = list(moved) if isinstance(moved, Sequence) else [moved]
+    expect("functional", functional, Functional, "a dm.ReducedFunctional, or arithmetic on some")
+    moved = listed("level_sets", level_sets, fem.Function, "functions") or functional.level_sets
+    comm = moved[0].function_space.mesh.comm
+    if directions is not None:
+        directions = listed("directions", directions, fem.Function, "P1 functions")
+        for d, phi in zip(directions, moved):
+            alike = np.array_equal(cell_dofs(d.function_space), cell_dofs(phi.function_space))
+            require(comm, alike, ValueError(f"Interpolate {d.name!r} into its level set's space."))
+    steps = listed("steps", steps, Real, "numbers")
+    if len(set(steps)) < max(len(steps), 2) or not all(0 < step < np.inf for step in steps):
+        raise ValueError(f"A rate needs two or more distinct, positive steps, not {steps}.")
     value = functional.value()
     gradients = dict(zip(map(id, functional.level_sets), functional.gradient()))
     if not all(id(phi) in gradients for phi in moved):
@@ -77,7 +89,6 @@ def taylor_test(
         raise ValueError(f"There are {len(directions)} directions for {len(moved)} level sets.")
     changes = [d.x.array for d in directions or []] or [_default_direction(phi) for phi in moved]
     slopes = [owned(gradients[id(phi)]) for phi in moved]
-    comm = moved[0].function_space.mesh.comm
     derivative = comm.allreduce(float(sum(g @ d[: len(g)] for g, d in zip(slopes, changes))))
     starts, remainders = [phi.x.array.copy() for phi in moved], []
     try:
