@@ -132,6 +132,16 @@ def test_the_same_vertices_in_other_cells_load_on_request(saved):
         load_checkpoint(saved, loaded, check_cells=False)
 
 
+def test_an_element_with_its_dofs_in_another_order(folder):
+    mesh = MESHES["square"](comm)
+    P1 = basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), 1, dof_ordering=[1, 2, 0])
+    f = fem.Function(fem.functionspace(mesh, basix.ufl.wrap_element(P1)))
+    save_checkpoint(folder / "usual", fields(mesh)[:1])
+    load_checkpoint(folder / "usual", [f])
+    x, y, _ = f.function_space.tabulate_dof_coordinates().T
+    assert np.allclose(f.x.array, (x + 0.1) / (y + np.pi), rtol=1e-13)
+
+
 def test_another_mesh_or_count_is_refused(saved):
     moved = MESHES["square"](comm)
     moved.geometry.x[:, 0] *= 1.001

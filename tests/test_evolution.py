@@ -10,6 +10,8 @@ from helpers import WORLD, both_dimensions, largest, regions, set_values, size, 
 import dolfinx_multiphase as dm
 import ufl
 from dolfinx import fem, la
+from dolfinx.mesh import locate_entities, meshtags
+from dolfinx_multiphase.parallel import accumulate
 
 REINITIALISATIONS = [dm.GeometricReinitialisation, dm.PicardReinitialisation]
 
@@ -73,6 +75,20 @@ def test_the_interior_penalty_damps_a_kink_at_its_rate(options, penalty):
     dm.Transport(V, penalty=0)(undamped, constant(V, -3), time)
     rate = WORLD.allreduce(fem.assemble_scalar(fem.form((phi - undamped) * start * ufl.dx))) / time
     assert rate == pytest.approx(-penalty * 2 / 8**2 * 3 * 2**2, rel=1e-4)
+
+
+def test_a_picard_iteration_solves_its_equation():
+    """With the zero set on mesh facets, DOLFINx alone can assemble it."""
+    phi, V, _ = design(2, 8, lambda x: 5 * (x[0] - 0.375))
+    facets = locate_entities(V.mesh, 1, lambda x: np.isclose(x[0], 0.375))
+    dS = ufl.Measure("dS", V.mesh, subdomain_data=meshtags(V.mesh, 1, facets, 1))
+    u, v, h = ufl.TrialFunction(V), ufl.TestFunction(V), np.sqrt(2) / 8
+    distance, dx = ufl.SpatialCoordinate(V.mesh)[0] - 0.375, ufl.dx(degree=2)
+    sign = distance / ufl.sqrt(distance**2 + h**2)
+    a = (sign * u.dx(0) * v + 0.75 * h * ufl.dot(ufl.grad(u), ufl.grad(v))) * dx
+    F = ufl.action(a + 20 / h * ufl.avg(u * v) * dS(1), phi) - sign * v * dx
+    dm.PicardReinitialisation(V, tolerance=10)(phi)
+    assert largest(accumulate(fem.assemble_vector(fem.form(F)))) < 1e-13
 
 
 def test_picard_reports_that_it_has_not_converged():

@@ -104,6 +104,11 @@ def test_weak_springs_carry_an_island(kind):
         assert Island(kind).mean(wall, load, spring) == pytest.approx(load / spring, rel=1e-3)
 
 
+def test_newton_solves_a_linear_problem_with_new_dirichlet_values_in_one_step():
+    island = Island("newton")
+    assert island.mean(2, 3, 4) == close(0.75, 1e-10) and island.state.iterations == 1
+
+
 def test_a_speck_on_springs_can_shrink_to_nothing():
     island = Island("direct")
     for radius in 10.0 ** -np.arange(2, 14, 0.5):

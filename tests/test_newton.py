@@ -66,6 +66,23 @@ def test_a_cold_start_finds_the_elastica():
     assert [largest(tip[:, i]) / 2 for i in range(2)] == pytest.approx([0.388, 0.714], abs=0.015)
 
 
+def test_dirichlet_values_are_stepped_with_the_load():
+    state, _ = cantilever(bar(0.29), 0.0)
+    V, turn = state.u.function_space, np.array([[-0.6, -0.8], [0.8, -0.6]]) - np.eye(2)
+    state.bcs[:] = [boundary_condition(V, lambda x: turn @ x[:2], left)]
+    x = V.tabulate_dof_coordinates()[:, :2]
+    error = state.solve().x.array.reshape(-1, 2) - x @ turn.T
+    assert largest(error[abs(x[:, 1] - 0.5) < 0.29]) < 1e-8
+
+
+def test_whole_steps_are_given_up_as_soon_as_they_grow():
+    """From beyond 1.39, Newton's method for atan(u) = 0 diverges."""
+    (body,) = regions(unit_mesh(2, 4), lambda x: x[0] - 0.6)
+    u = set_values(fem.Function(body.level_sets[0].function_space), lambda x: 1.4 + 0 * x[0])
+    state = dm.NonlinearProblem(ufl.atan(u) * ufl.TestFunction(u.function_space) * ufl.dx, u)
+    assert largest(state.solve().x.array) < 1e-9 and state.iterations <= 10
+
+
 def reaction(source, options=None):
     """ln(1 + u) = a + b x, with diffusion and a wind that grows with u."""
     (body,) = regions(unit_mesh(2, 6), lambda x: x[0] - 0.6)

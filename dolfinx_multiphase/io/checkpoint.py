@@ -146,7 +146,7 @@ def _vertices(functions: Sequence[fem.Function]) -> tuple[np.ndarray, list[np.nd
     _check(functions)
     V = functions[0].function_space
     mesh, index_map = V.mesh, V.dofmap.index_map
-    cells = V.dofmap.list
+    cells = _vertex_dofs(V)
     x = np.zeros((index_map.size_local + index_map.num_ghosts, 3))
     x[cells] = mesh.geometry.x[mesh.geometry.dofmaps[0][:, : cells.shape[1]]]
     words = (x + 0.0).view(np.uint64)  # Adding zero turns -0.0 into 0.0.
@@ -160,9 +160,15 @@ def _vertices(functions: Sequence[fem.Function]) -> tuple[np.ndarray, list[np.nd
     dofs = []
     for f in functions:
         numbers = np.empty(len(x), dtype=np.int32)
-        numbers[cells] = f.function_space.dofmap.list
+        numbers[cells] = _vertex_dofs(f.function_space)
         dofs.append(numbers[: index_map.size_local])
     return keys[: index_map.size_local], dofs
+
+
+def _vertex_dofs(V: fem.FunctionSpace) -> np.ndarray:
+    """Return the dof at each cell's vertices, which an element can list in any order."""
+    layout = V.dofmap.dof_layout
+    return V.dofmap.list[:, [layout.entity_dofs(0, i)[0] for i in range(layout.num_dofs)]]
 
 
 def _check(functions: Sequence[fem.Function]) -> None:
