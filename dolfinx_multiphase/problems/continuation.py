@@ -16,7 +16,8 @@ def converge(
 ) -> np.ndarray:
     """Return the first solution found: from the warm start, by stepping the load, or by damping.
 
-    The increment of the load starts as the whole, halves on failure and doubles on success.
+    The increment of the load starts as the whole, halves on failure, and doubles after two
+    successes in a row.
 
     Args:
         newton: The solver.
@@ -40,15 +41,15 @@ def converge(
     for damped in (False, True):
         if warm is not None and (solution := attempt(warm, damped)) is not None:
             return solution
-    state, reached, increment = rest, 0.0, 1.0
+    state, reached, increment, growth = rest, 0.0, 1.0, 1
     while increment >= _LEAST_INCREMENT:
         share = min(reached + increment, 1.0)
         if (solution := attempt(state, False, share)) is None:
-            increment = (share - reached) / 2
+            increment, growth = (share - reached) / 2, 1
         elif share == 1:
             return solution
         else:
-            state, reached, increment = solution, share, 2 * increment
+            state, reached, increment, growth = solution, share, growth * increment, 2
     if (solution := attempt(rest, True)) is not None:
         return solution
     kind, message = failures[-1]

@@ -120,9 +120,22 @@ def no_support(system: System, marks: np.ndarray) -> SolveError:
     return Unsupported(f"A load acts on {number} dofs of material that has no support. {HINT}")
 
 
+def correction(system: System, marks: np.ndarray, residual: np.ndarray) -> np.ndarray:
+    """Solve for the residual of the marked bodies alone. Collective.
+
+    An iterative solver may just have overlooked them, so each is given to it at unit size.
+    """
+    free, sizes = system.free, np.ones(system.fields.size)
+    sizes[free] = np.where(marks[free], system.bodies.sums(abs(residual[free])), 1)
+    try:
+        return marks * sizes * system.solve(marks * residual / sizes, check=False)
+    except SolveError as error:
+        raise no_support(system, marks) from error
+
+
 def solve_each_body(system: System, load: np.ndarray, lifting: np.ndarray) -> np.ndarray:
     """Solve A x = load - lifting on the free dofs, so that every body is in balance. Collective."""
-    rhs, free = load - lifting, system.free
+    rhs = load - lifting
     solution = system.solve(rhs)
     for corrections in count():
         residual = rhs - system.multiply(solution)
@@ -130,11 +143,5 @@ def solve_each_body(system: System, load: np.ndarray, lifting: np.ndarray) -> np
             break
         if corrections == MAX_CORRECTIONS:
             raise no_support(system, marks)
-        # An iterative solver may just have overlooked those bodies. Give it them at unit size.
-        sizes = np.ones(system.fields.size)
-        sizes[free] = np.where(marks[free], system.bodies.sums(abs(residual[free])), 1)
-        try:
-            solution += marks * sizes * system.solve(marks * residual / sizes, check=False)
-        except SolveError as error:
-            raise no_support(system, marks) from error
+        solution += correction(system, marks, residual)
     return solution

@@ -24,6 +24,9 @@ _PATIENCE = 12
 #: The relative residual at a part of the load, whose solution is only the next start.
 _ROUGH = 1e-4
 
+#: A residual that is this share of the terms summed in it is rounding error.
+_ROUNDING = float(np.finfo(float).eps)
+
 
 class Newton:
     """Solves F(u) = 0, and counts its steps. All is collective.
@@ -108,6 +111,7 @@ class Newton:
             residual = self.residual(state)
             loads.check_carried(system, residual, lambda: self._load)
             sizes = first + system.term_sizes(state)
+            marks = None
             if np.all(norms(system.free * residual) <= tolerance * norms(system.free * sizes)):
                 if (marks := loads.unbalanced(system, residual, self._load, lifting)) is None:
                     return state
@@ -115,7 +119,10 @@ class Newton:
                     raise loads.no_support(system, marks)
             system.update(self._fixed)
             self.steps += 1
-            state += loads.solve_each_body(system, -residual, np.zeros(len(state)))
+            if marks is None:
+                state += system.solve(-residual)
+            else:
+                state += loads.correction(system, marks, -residual)
         raise SolveError(
             "Newton's method did not converge in every field. Scale the equations to like sizes."
         )
@@ -150,9 +157,9 @@ class Newton:
                 if lengths[-1] > lengths[0] and not snes.getConvergedReason():
                     snes.setConvergedReason(PETSc.SNES.ConvergedReason.DIVERGED_DTOL)
 
-        # A warm start is solved as accurately as a cold one, not to a share of its own residual.
-        cold = np.sqrt(self._comm.allreduce(np.sum(self.imbalance[free] ** 2)))
-        enough = rtol * cold if np.isfinite(cold) else 0.0
+        # A start can be so close that no share of its residual is above the rounding errors.
+        terms = system.term_sizes(state)[free]
+        enough = _ROUNDING * np.sqrt(self._comm.allreduce(terms @ terms))
         snes = PETSc.SNES().create(self._comm)
         x, b = operator.createVecs()
         try:
