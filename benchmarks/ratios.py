@@ -59,14 +59,19 @@ def kernels(peer_python: str) -> None:
     show(
         "integral / ngsxfem", setting.time(lambda: dm.integrate(J), 15), peer["integral"], "<= 0.2"
     )
+    fitted = dm.form(f * dx(degree=2, scheme="moment_fitting"))
+    seconds = setting.time(lambda: dm.integrate(fitted), 15)
+    show("integral by moment fitting / ngsxfem", seconds, peer["integral"])
     seconds = setting.time(lambda: fem.assemble_matrix(a))
     show("matrix with sparsity / ngsxfem", seconds, peer["matrix"], "<= 0.2")
-    dual, exact = (
-        setting.time(lambda method=method: dm.shape_gradient(J, setting.level_sets, method), 15)
-        for method in ("dual", "exact")
+    gauss, dual, exact = (
+        setting.time(partial(dm.shape_gradient, form, setting.level_sets, method), 15)
+        for form, method in [(J, "dual"), (fitted, "dual"), (fitted, "exact")]
     )
-    show("gradient / stock assembly", dual, setting.time_stock(f), "<= 0.2")
-    show("dual / exact gradient", dual, exact, "<= 1.5")
+    stock = setting.time_stock(f)
+    show("gradient / stock assembly", gauss, stock, "<= 0.2")
+    show("gradient by moment fitting / stock assembly", dual, stock)
+    show("dual / exact gradient, by moment fitting", dual, exact, "<= 1.5")
 
 
 def iteration() -> None:

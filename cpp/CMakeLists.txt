@@ -11,7 +11,8 @@ set(CMAKE_CXX_EXTENSIONS OFF)
 add_compile_options(-Wall -Wextra -Wpedantic -Wshadow -Wno-psabi -fno-math-errno -fopenmp-simd)
 # Double-double arithmetic needs every product rounded as written.
 add_compile_options(-ffp-contract=off)
-set_source_files_properties(polynomial.cpp PROPERTIES COMPILE_OPTIONS -ffp-contract=fast)
+set_source_files_properties(integrand.cpp polynomial.cpp
+  PROPERTIES COMPILE_OPTIONS -ffp-contract=fast)
 if(DM_WARNINGS_AS_ERRORS)
   add_compile_options(-Werror)
 endif()
@@ -21,8 +22,8 @@ if(DM_SANITIZE)
 endif()
 
 add_library(dm_core SHARED
-  classify.cpp components.cpp core.cpp distance.cpp exact.cpp gradient.cpp kernels.cpp
-  polynomial.cpp quadrature.cpp snapshot.cpp)
+  classify.cpp components.cpp core.cpp distance.cpp exact.cpp gradient.cpp integrand.cpp
+  kernels.cpp pieces.cpp polynomial.cpp quadrature.cpp snapshot.cpp)
 set_target_properties(dm_core PROPERTIES CXX_VISIBILITY_PRESET hidden SUFFIX .so)
 install(TARGETS dm_core LIBRARY DESTINATION dolfinx_multiphase/geometry)
 install(FILES core.h DESTINATION dolfinx_multiphase/geometry)

@@ -33,6 +33,8 @@ typedef struct {
   int32_t back;  ///< The node that is the region, or what lies behind the surface
   int32_t front; ///< The node that lies in front of the surface; -1 for a region
   const int32_t* index; ///< Null, or the result of dm_index() for the cells
+  /// Whether some level sets are combinations of others, so that three planes can share a line.
+  int32_t dependent;
 } dm_geometry;
 
 /// The part of a region in one cut cell, or the part of a surface on one plane of one cell.
@@ -47,10 +49,44 @@ typedef struct { int32_t size; const double* points; const double* weights; } dm
 /// Memory that the core allocated, to be passed to dm_free().
 typedef struct { void* data; int64_t bytes; } dm_array;
 
+enum { DM_TEST, DM_TRIAL, DM_COEFFICIENTS, DM_COORDINATES };
+
+/// One component of a function, or of one of its derivatives, in the reference cell. It is the sum
+/// over i of dof `first + stride * i` of its source times polynomial i of its table.
+typedef struct {
+  int32_t source;
+  int32_t side; ///< 1 for the second cell of an interior facet
+  int32_t first, stride, count, degree;
+  /// (count, monomials) coefficients of the products of `degree` barycentric coordinates. Those are
+  /// in lexicographic order of their ascending factors: 00, 01, 02, 11, 12, 22.
+  const double* table;
+} dm_jet;
+
+/// An integrand as an FFCx kernel of one point, which takes its functions' jets as numbers.
+///
+/// The kernel's one coefficient holds a surface's reference normal (tdim), and then the jets of the
+/// coefficients and coordinates. Its result is the factor of each test jet and trial jet.
+typedef struct {
+  uintptr_t kernel;
+  int32_t tdim, dim; ///< Of the mesh's cells, and of the cells or facets that are cut
+  int32_t sides;     ///< 2 on interior facets
+  int32_t num_jets;
+  const dm_jet* jets;
+  int32_t rows, columns; ///< Of the kernel's result
+  int32_t width;         ///< How many trial dofs the cell's tensor has
+  /// If set, the jets are followed by their derivatives along each of the dim reference axes. The
+  /// result is the integrand, its derivatives along those, and on a surface those by the normal.
+  int32_t differentiated;
+} dm_integrand;
+
+/// An integrand, with entries to integrate it over. See dm_pieces_create().
+typedef struct dm_pieces dm_pieces;
+
 /// An FFCx kernel with the weights of its cut cells. See dm_kernel().
 typedef struct {
   uintptr_t kernel;
-  int32_t num_packed;  ///< How many values DOLFINx packs before the cell's number
+  int32_t num_packed;  ///< How many of the values that DOLFINx packs are for the kernel
+  int32_t cell_offset; ///< Where among those it packs the cell's number
   int32_t on_facets;
   int32_t num_entries; ///< -1 for an integral over whole cells or facets
   const int64_t* keys; ///< Sorted: 4 * cell + local facet, for each entry
@@ -62,6 +98,8 @@ typedef struct {
   /// from `normals` and `output_size` values from here, and advances both pointers.
   double* output;
   int32_t output_size;
+  dm_pieces* pieces;        ///< If not null, this integrates in place of the kernel and weights
+  int32_t constants_offset; ///< Where the kernel's own constants begin
 } dm_integral;
 
 const char* dm_error(void);
@@ -87,10 +125,29 @@ int dm_moments(const dm_geometry* geometry, const dm_entry* entries, int32_t num
                int32_t degree, const dm_rule* rule, double* moments, double* normals);
 
 /// Split entries into simplices; if `conforming`, by every level set that crosses them. Each gives
-/// a row of doubles: its entry, then its measure, normal (dim) and vertices. If `level_set` is not
-/// -1, those three follow again dim + 1 times, differentiated by its value at each cell vertex.
+/// a row of doubles: its entry, then its measure, normal (dim) and vertices. If `rates` is not
+/// null, those three follow again dim + 1 times, differentiated by a variable at each cell vertex.
+/// Level set l changes there at `rates[l]` times the variable's rate.
 int dm_simplices(const dm_geometry* geometry, const dm_entry* entries, int32_t num_entries,
-                 int32_t conforming, int32_t level_set, dm_array* rows);
+                 int32_t conforming, const double* rates, dm_array* rows);
+
+/// Prepare to integrate by `rule` on each simplex of the entries. On facets, `corners` is
+/// (num_entries, sides, dim + 1): which of its cell's vertices each of the facet's is. All the
+/// arguments' data must outlive the result, which is for a dm_integral.
+int dm_pieces_create(const dm_geometry* geometry, const dm_entry* entries, int32_t num_entries,
+                     const dm_integrand* integrand, const int32_t* corners, const dm_rule* rule,
+                     dm_pieces** pieces);
+void dm_pieces_free(dm_pieces* pieces);
+
+/// A differentiated integrand, with what DOLFINx would give its kernel for each entry.
+typedef struct {
+  const dm_integrand* integrand;
+  const double* constants;
+  const double* coefficients; ///< (num_entries, num_packed)
+  int32_t num_packed;
+  const double* coordinates;  ///< (num_entries, sides, tdim + 1, 3)
+  const int32_t* corners;     ///< As for dm_pieces_create()
+} dm_samples;
 
 /// A functional of the entries: the integral of a polynomial over each, plus a term in its normal.
 typedef struct {
@@ -104,10 +161,14 @@ typedef struct {
   const double* turning;
   dm_rule rule;              ///< Of that degree, on the pieces
   dm_rule higher[3];         ///< Of one degree more, on a point, an interval and a triangle
+  /// If not null, the functional is instead the sum by `rule` of this integrand on each simplex,
+  /// and `polynomials`, `cotangents` and `turning` are not read.
+  const dm_samples* samples;
 } dm_functional;
 
 /// Add the functional's derivatives to `gradients`, (num_level_sets, num_vertices), skipping null
-/// rows. They come from dual numbers or, if `exact`, from shape calculus.
+/// rows. They come from dual numbers or, if `exact`, from shape calculus, which knows nothing
+/// of a rule's error and so is not used for `samples` unless dual numbers are unstable.
 int dm_gradient(const dm_geometry* geometry, const dm_entry* entries, int32_t num_entries,
                 const dm_functional* functional, int32_t exact, double* const* gradients);
 

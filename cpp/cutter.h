@@ -44,9 +44,9 @@ public:
   }
 
   /// Make a plane's values the variables of the dual parts from `first` on.
-  void seed(int p, int first) {
+  void seed(int p, int first, double rate = 1) {
     for (int j = 0; j <= D; ++j) {
-      _phi[p][j].slopes[first + j] = 1;
+      _phi[p][j].slopes[first + j] += rate;
       _speed_limits[first + j] = 0x1p12 / _planes[p].size();
     }
   }
@@ -84,9 +84,7 @@ public:
   /// Call `visit(simplex, measure)` for each simplex of an entry, and return its normal.
   template <class Visit> Vector<Real, D> simplices(bool surface, int entry_plane, Visit&& visit) {
     Vector<Real, D> n{};
-    if (surface && (entry_plane < 0 || entry_plane / 2 >= _planes.count))
-      throw std::out_of_range("no such plane");
-    if (surface) n = normal(entry_plane / 2);
+    if (surface) n = normal(plane_of(entry_plane));
     const auto emit = [&](const auto& points) {
       const auto s = simplex(points);
       visit(s, s.measure(n));
@@ -116,8 +114,37 @@ public:
     return unit_normal(phi);
   }
 
+  /// The unit normal of a surface's entry, which may oppose its plane's.
+  Vector<Real, D> entry_normal(int entry_plane) const {
+    Vector<Real, D> n = normal(plane_of(entry_plane));
+    if (entry_plane % 2)
+      for (Real& component : n) component = -component;
+    return n;
+  }
+
 private:
   template <class Item> using PerDepth = std::array<Item, DM_MAX_LEVEL_SETS + 2>;
+
+  int plane_of(int entry_plane) const {
+    if (entry_plane < 0 || entry_plane / 2 >= _planes.count)
+      throw std::out_of_range("no such plane");
+    return entry_plane / 2;
+  }
+
+  /// Set a plane's value at a point to zero if it is no more than the rounding of its terms.
+  ///
+  /// The planes f = g, g = h and f = h share a line. Rounding would have the third cross that line
+  /// at random, which changes the simplices, and so a Gauss rule's error, from one call to the
+  /// next. The bound leaves room for 256 rounding units, and is below that for merging planes.
+  void snap(T& value, int p, const Point<T, D>& x) const {
+    double terms = 0;
+    for (int j = 0; j <= D; ++j) terms += std::abs(_planes[p].phi[j] * value_of(x[j]));
+    if (std::abs(value_of(value)) > 0x1p-44 * terms) return;
+    if constexpr (width<T> > 0)
+      value.value = 0.0;
+    else
+      value = 0.0;
+  }
 
   /// Give the simplices of an entry that has only one plane, which needs no recursion.
   template <class Emit> void look_up(bool surface, Emit& emit) {
@@ -189,6 +216,7 @@ private:
     std::size_t negative = 0;
     for (const Corner<K>& c : polytope) {
       values.push_back(c.point <= D ? _phi[p][c.point] : dot(_phi[p], _points[c.point]));
+      if (_planes.dependent()) snap(values.back(), p, _points[c.point]);
       negative += value_of(values.back()) < 0;
     }
     return negative;

@@ -37,19 +37,32 @@ template <int D, std::size_t N> double rim_size(const Simplex<double, D, N>& edg
   return length(tangent);
 }
 
+/// Move a simplex of the plane phi = 0 to the side where phi has this sign, by just more than its
+/// rounding errors, since an integrand need not exist on the other.
+template <int D, std::size_t N>
+Simplex<double, D, N> beside(Simplex<double, D, N> s, const Point<double, D>& phi, double sign) {
+  const auto vertex = sign < 0 ? std::ranges::min_element(phi) : std::ranges::max_element(phi);
+  constexpr double step = 0x1p-46;
+  for (Point<double, D>& x : s.points) {
+    for (double& coordinate : x) coordinate *= 1 - step;
+    x[vertex - phi.begin()] += step;
+  }
+  return s;
+}
+
 } // namespace
 
 template <int D>
 ShapeCalculus<D>::ShapeCalculus(const Planes<D>& planes, Expression& expression, const Basis& basis,
                                 const dm_functional& f)
     : _planes(planes), _expression(expression), _basis(basis), _negligible(f.negligible),
-      _cutters(planes, expression),
+      _functional(f), _cutters(planes, expression),
       _rules{Rule(f.higher[0], 1), Rule(f.higher[1], 2), Rule(f.higher[2], 3)},
       _normal_derivative(basis.size()) {}
 
 template <int D> void ShapeCalculus<D>::differentiate(Local<D>& local) {
   _cutters([&](auto& cutter) {
-    if (local.cotangent) return surface(cutter, local);
+    if (local.surface) return surface(cutter, local);
     for (int p = 0; p < _planes.count; ++p)
       if (local.wanted & bit(p)) region(cutter, local, p);
   });
@@ -64,6 +77,19 @@ auto ShapeCalculus<D>::against_hats(const Simplex<double, D, N>& simplex, const 
   _basis.weighted_means(_rules[N - 1], simplex.values().data(), f, 1, means.data());
   Values result{};
   for (std::size_t v = 0; v < N; ++v) add(result, means[v], simplex.points[v]);
+  return result;
+}
+
+/// The same for an integrand, its gradient, and its derivatives by the normal.
+template <int D>
+template <std::size_t N>
+auto ShapeCalculus<D>::against_hats(const Simplex<double, D, N>& simplex, Integrand& f) const
+    -> std::array<Values, 1 + 2 * D> {
+  std::array<double, (1 + 2 * D) * N> means;
+  f.weighted_means(_functional.higher[N - 1], N, simplex.values().data(), means.data());
+  std::array<Values, 1 + 2 * D> result{};
+  for (int k = 0; k <= 2 * D; ++k)
+    for (std::size_t v = 0; v < N; ++v) add(result[k], means[k * N + v], simplex.points[v]);
   return result;
 }
 
@@ -83,7 +109,12 @@ void ShapeCalculus<D>::region(C& cutter, Local<D>& local, int p) {
     cutter.cut_plane(p, bounds, [&](const Polytope<D - 1>& piece, State) {
       simplexify(piece, [&](const auto& points) {
         const auto s = cutter.simplex(points);
-        add(local.slopes[p], sign * speed * s.measure(normal), against_hats(s, local.polynomial));
+        const double factor = sign * speed * s.measure(normal);
+        if (!local.integrand)
+          add(local.slopes[p], factor, against_hats(s, local.polynomial));
+        else if (factor != 0)
+          add(local.slopes[p], factor,
+              against_hats(beside(s, _planes[p].phi, sign), *local.integrand)[0]);
       });
     });
   }
@@ -95,22 +126,26 @@ template <int D> template <class C> void ShapeCalculus<D>::surface(C& cutter, Lo
   const Vector<double, D> normal = cutter.normal(p);
   const double speed = 1 / dot(normal, gradient(_planes[p].phi));
   std::ranges::fill(_normal_derivative, 0.0);
-  double along = 0;
-  for (int i = 0; i < D; ++i) {
-    along += normal[i] * local.cotangent[i];
+  Vector<double, D> cotangent{};
+  for (int i = 0; i < D && !local.integrand; ++i) {
+    cotangent[i] = local.cotangent[i];
     for (int k = 0; k < size; ++k)
       _normal_derivative[k] += normal[i] * local.polynomial[(1 + i) * size + k];
   }
-  for (int i = 0; i < D; ++i) {
-    const double tangential = local.cotangent[i] - along * normal[i];
-    const double turn = (local.plane % 2 ? -speed : speed) * tangential;
-    local.slopes[p][i + 1] += turn;
-    local.slopes[p][0] -= turn;
-  }
+  if (local.integrand) local.integrand->set_normal(cutter.entry_normal(local.plane).data());
   cutter.cut_surface(local.plane, [&](const Polytope<D - 1>& piece, State state) {
     simplexify(piece, [&](const auto& points) {
       const auto s = cutter.simplex(points);
-      add(local.slopes[p], -speed * s.measure(normal), against_hats(s, _normal_derivative.data()));
+      const double measure = s.measure(normal);
+      if (!local.integrand) {
+        add(local.slopes[p], -speed * measure, against_hats(s, _normal_derivative.data()));
+      } else if (measure != 0) {
+        const auto means = against_hats(s, *local.integrand);
+        for (int i = 0; i < D; ++i) {
+          add(local.slopes[p], -speed * measure * normal[i], means[1 + i]);
+          for (const double share : means[1 + D + i]) cotangent[i] += measure * share;
+        }
+      }
     });
     for (const Corner<D - 1>& corner : piece) {
       if constexpr (D == 2) {
@@ -122,6 +157,12 @@ template <int D> template <class C> void ShapeCalculus<D>::surface(C& cutter, Lo
       }
     }
   });
+  for (int i = 0; i < D; ++i) {
+    const double tangential = cotangent[i] - dot(normal, cotangent) * normal[i];
+    const double turn = (local.plane % 2 ? -speed : speed) * tangential;
+    local.slopes[p][i + 1] += turn;
+    local.slopes[p][0] -= turn;
+  }
 }
 
 /// The terms on an edge where the surface phi = 0 ends at psi = 0, the piece lying in psi < 0.
@@ -146,7 +187,8 @@ void ShapeCalculus<D>::rim(const Simplex<double, D, N>& edge, int label, State s
   const double cross = cross_length(phi, psi), slope = length(gradient(phi));
   if (cross <= (other < 0 ? 0 : 0x1p-44 * slope * length(gradient(psi)))) return;
   const double size = rim_size(edge);
-  const Values means = against_hats(edge, local.polynomial);
+  const Values means = local.integrand ? against_hats(edge, *local.integrand)[0]
+                                       : against_hats(edge, local.polynomial);
   add(local.slopes[p], size * dot(gradient(phi), gradient(psi)) / slope / cross, means);
   if (other >= 0) add(local.slopes[other], -side * size * slope / cross, means);
 }
@@ -169,7 +211,8 @@ void ShapeCalculus<D>::flat_rim(const Simplex<double, D, N>& edge, int facet,
   const double factor = sign * rim_size(edge) / length(slope);
   for (int i = 0; i < D; ++i)
     add(local.slopes[p], g[i] / length(g) * factor,
-        against_hats(edge, local.turning + i * _basis.size()));
+        local.integrand ? against_hats(edge, *local.integrand)[1 + D + i]
+                        : against_hats(edge, local.turning + i * _basis.size()));
 }
 
 template class ShapeCalculus<1>;

@@ -4,15 +4,18 @@
 
 #pragma once
 #include "cutter.h"
+#include "integrand.h"
 #include "polynomial.h"
 
 namespace dm {
 
 /// One entry's share of a dm_functional, and the derivatives by the values of each of its planes.
 template <int D> struct Local {
+  bool surface;
   int plane;                 ///< As in dm_entry
+  Integrand* integrand;      ///< If not null, it stands in for the next three
   const double* polynomial;  ///< (D + 1, basis size)
-  const double* cotangent;   ///< (D), or null for a region
+  const double* cotangent;   ///< (D), for a surface
   const double* turning;     ///< (D, basis size), if any level set is negligible
   Mask wanted;               ///< The planes to differentiate by
   std::array<Point<double, D>, DM_MAX_LEVEL_SETS> slopes;
@@ -37,11 +40,15 @@ private:
   void flat_rim(const Simplex<double, D, N>& edge, int facet, Local<D>& local) const;
   template <std::size_t N>
   Values against_hats(const Simplex<double, D, N>& simplex, const double* polynomial) const;
+  template <std::size_t N>
+  std::array<Values, 1 + 2 * D> against_hats(const Simplex<double, D, N>& simplex,
+                                             Integrand& integrand) const;
 
   const Planes<D>& _planes;
   Expression& _expression;
   const Basis& _basis;
   const Mask* _negligible;
+  const dm_functional& _functional;
   Cutters<D> _cutters;
   std::array<Rule, 3> _rules;
   std::vector<double> _normal_derivative;

@@ -4,6 +4,8 @@
 
 #include "exact.h"
 #include "interface.h"
+#include <functional>
+#include <optional>
 #include <span>
 
 namespace dm {
@@ -14,7 +16,7 @@ public:
   DualMethod(const Planes<D>& planes, Expression& expression, const Basis& basis,
              const dm_functional& functional, bool surface)
       : _planes(planes), _basis(basis), _rule(functional.rule, D + 1 - surface),
-        _negligible(functional.negligible), _cutters(planes, expression) {}
+        _gauss(functional.rule), _negligible(functional.negligible), _cutters(planes, expression) {}
 
   /// Set `local.slopes`, seeding as many planes at a time as the dual numbers have room for.
   ///
@@ -29,7 +31,7 @@ public:
 
 private:
   bool crosses_flat_facet(const Local<D>& local) const {
-    if (!local.cotangent) return false;
+    if (!local.surface) return false;
     const int p = local.plane / 2;
     for (int facet = 0; facet <= D; ++facet)
       for (int j = 0; j <= D; ++j)
@@ -42,16 +44,36 @@ private:
     constexpr int width = dm::width<Real>;
     std::array<int, width / (D + 1)> seeded;
     std::array<double, width> sum{};
-    cutter.slopes_only = true;
+    cutter.slopes_only = !local.integrand;
     int count = 0;
     for (; left && count < int(seeded.size()); ++count, left &= left - 1) {
       seeded[count] = std::countr_zero(left);
       cutter.seed(seeded[count], count * (D + 1));
     }
+    Vector<double, D> cotangent{};
+    if (local.surface && local.integrand) {
+      const auto normal = cutter.entry_normal(local.plane);
+      Vector<double, D> values;
+      for (int i = 0; i < D; ++i) values[i] = normal[i].value;
+      local.integrand->set_normal(values.data());
+    } else if (local.surface) {
+      std::copy_n(local.cotangent, D, cotangent.begin());
+    }
     // The integral is measure * mean, and the mean follows the vertices through the gradient.
     const auto integrate = [&]<std::size_t N>(const Simplex<Real, D, N>& s, const Real& measure) {
-      std::array<double, (D + 1) * N> means;
-      _basis.weighted_means(_rule, s.values().data(), local.polynomial, D + 1, means.data());
+      std::array<double, (1 + 2 * D) * N> means;
+      if (!local.integrand) {
+        _basis.weighted_means(_rule, s.values().data(), local.polynomial, D + 1, means.data());
+      } else {
+        const bool empty = measure.value <= 0;
+        if (empty && std::ranges::all_of(measure.slopes, std::logical_not())) return;
+        local.integrand->weighted_means(_gauss, N, s.values().data(), means.data());
+        // An empty simplex lies on the boundary, where the integrand's gradient may be infinite.
+        if (empty) std::fill(means.begin() + N, means.end(), 0.0);
+        for (int i = 0; i < D && local.surface; ++i)
+          for (std::size_t v = 0; v < N; ++v)
+            cotangent[i] += measure.value * means[(1 + D + i) * N + v];
+      }
       Real mean(0.0);
       for (std::size_t v = 0; v < N; ++v) {
         mean.value += means[v];
@@ -63,9 +85,9 @@ private:
       const Real integral = measure * mean;
       for (int k = 0; k < width; ++k) sum[k] += integral.slopes[k];
     };
-    const auto normal = cutter.simplices(local.cotangent, local.plane, integrate);
-    for (int i = 0; i < D && local.cotangent; ++i)
-      for (int k = 0; k < width; ++k) sum[k] += local.cotangent[i] * normal[i].slopes[k];
+    const auto normal = cutter.simplices(local.surface, local.plane, integrate);
+    for (int i = 0; i < D && local.surface; ++i)
+      for (int k = 0; k < width; ++k) sum[k] += cotangent[i] * normal[i].slopes[k];
     for (int c = 0; c < count; ++c)
       std::copy_n(sum.begin() + c * (D + 1), D + 1, local.slopes[seeded[c]].begin());
     return !cutter.unstable;
@@ -74,6 +96,7 @@ private:
   const Planes<D>& _planes;
   const Basis& _basis;
   const Rule _rule;
+  const dm_rule _gauss;
   const Mask* _negligible;
   Cutters<D, Dual<double, D + 1>, Dual<DoubleDouble, 2 * (D + 1)>> _cutters;
 };
@@ -89,15 +112,25 @@ void assemble(const dm_geometry& g, std::span<const dm_entry> entries, const dm_
   ShapeCalculus<D> calculus(planes, expression, basis, f);
   Mask variables = 0;
   for (int l = 0; l < g.num_level_sets; ++l) variables |= gradients[l] ? bit(l) : 0;
+  std::optional<Integrand> integrand;
   Local<D> local{};
+  local.surface = surface;
+  if (f.samples) local.integrand = &integrand.emplace(*f.samples->integrand), exact = false;
   for (std::size_t e = 0; e < entries.size(); ++e) {
     planes.load(entries, e);
     local.plane = entries[e].plane;
     if (surface && (local.plane < 0 || local.plane / 2 >= planes.count))
       throw std::out_of_range("no such plane");
-    local.polynomial = f.polynomials + e * (D + 1) * basis.size();
-    local.cotangent = surface ? f.cotangents + e * D : nullptr;
-    local.turning = surface && f.negligible ? f.turning + e * D * basis.size() : nullptr;
+    if (const dm_samples* s = f.samples) {
+      const std::size_t row = e * s->integrand->sides;
+      integrand->load(s->coefficients + e * s->num_packed, s->constants,
+                      s->coordinates + row * 3 * (s->integrand->tdim + 1),
+                      s->corners ? s->corners + row * (D + 1) : nullptr);
+    } else {
+      local.polynomial = f.polynomials + e * (D + 1) * basis.size();
+      local.cotangent = surface ? f.cotangents + e * D : nullptr;
+      local.turning = surface && f.negligible ? f.turning + e * D * basis.size() : nullptr;
+    }
     local.wanted = 0;
     for (int p = 0; p < planes.count; ++p)
       if (planes[p].members & variables && (surface || !planes.flat(p, -1, f.negligible)))
@@ -124,10 +157,17 @@ int dm_gradient(const dm_geometry* geometry, const dm_entry* entries, int32_t nu
                 const dm_functional* functional, int32_t exact, double* const* gradients) {
   return dm::in_dimension(geometry, [&](auto d) {
     dm::require(entries, num_entries), dm::require(functional), dm::require(gradients);
-    dm::require(functional->polynomials, num_entries);
-    if (geometry->front >= 0) {
-      dm::require(functional->cotangents, num_entries);
-      if (functional->negligible) dm::require(functional->turning, num_entries);
+    if (const dm_samples* samples = functional->samples) {
+      dm::require(samples->integrand), dm::require(samples->coordinates, num_entries);
+      dm::require(samples->coefficients, num_entries ? samples->num_packed : 0);
+      if (samples->integrand->dim != d || !samples->integrand->differentiated)
+        throw std::invalid_argument("the integrand is not differentiated in this dimension");
+      if (d < samples->integrand->tdim) dm::require(samples->corners, num_entries);
+    } else {
+      dm::require(functional->polynomials, num_entries);
+      if (geometry->front >= 0) dm::require(functional->cotangents, num_entries);
+      if (geometry->front >= 0 && functional->negligible)
+        dm::require(functional->turning, num_entries);
     }
     dm::assemble<d>(*geometry, {entries, std::size_t(num_entries)}, *functional, exact, gradients);
   });

@@ -38,6 +38,8 @@ public:
 
   const Plane<D>& operator[](int p) const { return _planes[p]; }
 
+  bool dependent() const { return _geometry.dependent; }
+
   /// The plane of a level set that cuts the cell.
   int of(int level_set) const { return _plane_of[level_set]; }
 

@@ -35,7 +35,7 @@ void moments(const dm_geometry& g, std::span<const dm_entry> entries, int degree
 
 template <int D, class Single, class Several>
 void simplices(const dm_geometry& g, std::span<const dm_entry> entries, bool conforming,
-               int level_set, dm_array& out) {
+               const double* rates, dm_array& out) {
   constexpr bool differentiate = !std::is_same_v<Single, double>;
   const bool surface = g.front >= 0;
   Expression expression(g);
@@ -47,23 +47,23 @@ void simplices(const dm_geometry& g, std::span<const dm_entry> entries, bool con
   for (std::size_t e = 0; e < entries.size(); ++e) {
     planes.load(entries, e);
     cutters([&](auto& cutter) {
-      [[maybe_unused]] double share = 0;
       if constexpr (differentiate) {
-        if (!(planes.state.known & bit(level_set)))
-          cutter.seed(planes.of(level_set), 0), share = planes.share(level_set);
+        for (int l = 0; l < g.num_level_sets; ++l)
+          if (rates[l] != 0 && !(planes.state.known & bit(l)))
+            cutter.seed(planes.of(l), 0, rates[l] * planes.share(l));
       }
       const int plane = entries[e].plane;
       cutter.simplices(surface, plane, [&](const auto& simplex, const Single& measure) {
         fields.assign(1, measure);
-        for (const Single& n : surface ? cutter.normal(plane / 2) : Vector<Single, D>{})
-          fields.push_back(plane % 2 ? -n : n);
+        for (const Single& n : surface ? cutter.entry_normal(plane) : Vector<Single, D>{})
+          fields.push_back(n);
         for (const auto& point : simplex.points)
           for (const Single& x : point) fields.push_back(x);
         rows.push_back(double(e));
         for (const Single& field : fields) rows.push_back(value_of(field));
         if constexpr (differentiate) {
           for (int j = 0; j <= D; ++j)
-            for (const Single& field : fields) rows.push_back(share * field.slopes[j]);
+            for (const Single& field : fields) rows.push_back(field.slopes[j]);
         }
       });
     });
@@ -84,17 +84,15 @@ int dm_moments(const dm_geometry* geometry, const dm_entry* entries, int32_t num
 }
 
 int dm_simplices(const dm_geometry* geometry, const dm_entry* entries, int32_t num_entries,
-                 int32_t conforming, int32_t level_set, dm_array* rows) {
+                 int32_t conforming, const double* rates, dm_array* rows) {
   using namespace dm;
   return in_dimension(geometry, [&](auto d) {
     require(entries, num_entries), require(rows);
-    if (level_set < -1 || level_set >= geometry->num_level_sets)
-      throw std::out_of_range("no such level set");
     const std::span list(entries, std::size_t(num_entries));
-    if (level_set < 0)
-      simplices<d, double, DoubleDouble>(*geometry, list, conforming, level_set, *rows);
+    if (!rates)
+      simplices<d, double, DoubleDouble>(*geometry, list, conforming, rates, *rows);
     else
       simplices<d, Dual<double, d + 1>, Dual<DoubleDouble, d + 1>>(*geometry, list, conforming,
-                                                                   level_set, *rows);
+                                                                   rates, *rows);
   });
 }

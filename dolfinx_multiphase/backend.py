@@ -1,7 +1,8 @@
 # SPDX-License-Identifier: MIT
 """Everything that reaches below the public Python interfaces of DOLFINx, Basix and UFL."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from types import SimpleNamespace
 from typing import Any
 
@@ -38,14 +39,6 @@ class NodeElement(basix.ufl._QuadratureElement):
         return np.eye(len(points), self.dim)[None]
 
 
-class Placeholder(ufl.Coefficient):
-    """A coefficient that only ``dm.form`` can give values to."""
-
-    @property
-    def _cpp_object(self) -> None:
-        raise TypeError("This form uses dm.normal: compile it with dm.form, not dolfinx.fem.form.")
-
-
 class LiveFunction(fem.Function):
     """A function that brings its values up to date whenever they are read."""
 
@@ -60,7 +53,7 @@ class LiveFunction(fem.Function):
 
     @property
     def x(self) -> dolfinx.la.Vector:
-        """The current values. Reading them is collective."""
+        """The current values. Reading them is collective if :meth:`fill` is."""
         self.fill(self._x.array)
         return self._x
 
@@ -133,9 +126,33 @@ def frozen(forms: Any) -> Any:
     return fem.Form(forms.bound()) if isinstance(forms, LiveForm) else forms
 
 
+def wrap_jit(wrapper: Callable[..., Any]) -> None:
+    """Send all of DOLFINx's compilations through a function, which takes the original first."""
+    stock = dolfinx.jit.ffcx_jit
+    dolfinx.jit.ffcx_jit = functools.update_wrapper(functools.partial(wrapper, stock), stock)
+
+
+def compiled_integrals(compiled: tuple) -> Iterator[tuple[int, int, Any]]:
+    """Yield the subdomain id, kernel address and used coefficients of a UFCx form's integrals."""
+    form, module, _ = compiled
+    for k in range(form.form_integral_offsets[len(INTEGRAL_TYPES)]):
+        integral = form.form_integrals[k]
+        address = int(module.ffi.cast("uintptr_t", integral.tabulate_tensor_float64))
+        yield form.form_integral_ids[k], address, integral.enabled_coefficients
+
+
+class Alias(ufl.Constant):
+    """A constant of another mesh, as one of this mesh. It shares the original's value."""
+
+    def __init__(self, constant: fem.Constant, mesh: dolfinx.mesh.Mesh) -> None:
+        super().__init__(mesh.ufl_domain(), constant.ufl_shape)
+        self._cpp_object = constant._cpp_object
+
+
 def cell_numbers(mesh: dolfinx.mesh.Mesh) -> Any:
     """Make a DG0 coefficient that holds each local cell's number, without building a dof graph."""
-    count = len(mesh.geometry.dofmaps[0])
+    cells = mesh.topology.index_map(mesh.topology.dim)
+    count = cells.size_local + cells.num_ghosts
     dg0 = basix.ufl.element("DG", mesh.basix_cell(), 0)
     element = fem.finiteelement(mesh.topology.cell_type, dg0, np.float64)._cpp_object
     dofs = cpp.graph.AdjacencyList_int32(np.arange(count, dtype=np.int32)[:, None])

@@ -134,7 +134,7 @@ def test_gradients_by_the_parents(dim, method):
         1 * dm.dGamma(dm.interface(a, b)),
         1 * dm.dGamma(dm.interface(c, b)),
         1 * dm.dGamma(dm.boundary(a | c)),
-        d * d * dm.dx(c),
+        ufl.exp(9 * d) * (dm.dGamma(dm.interface(a, b), degree=1) + dm.dx(a | c, degree=1)),
     ]:
         for f, gradient in zip(fs, dm.shape_gradient(J, fs, method)):
             expected = difference(functools.partial(dm.integrate, J), f, direction)
@@ -143,7 +143,7 @@ def test_gradients_by_the_parents(dim, method):
     assert depends_on(dm.ReducedFunctional(d * dm.dx(dm.Region(fs[1])), fs), fs[2])
 
 
-@pytest.mark.parametrize("dim", [2])
+@both_dimensions
 def test_a_rule_is_differentiated_by_the_parents(dim):
     fs = grains(dim)
     a, b, _ = least(fs)
@@ -158,9 +158,9 @@ def test_a_rule_is_differentiated_by_the_parents(dim):
 def test_three_fields_joined_at_a_triple_junction(dim):
     fs = grains(dim)
     phases, k = least(fs), (1.0, 3.0, 0.4)
-    spaces = [fem.functionspace(phases[0].mesh, ("Lagrange", 1)) for _ in phases]
-    W = ufl.MixedFunctionSpace(*spaces)
-    u, v, uh = ufl.TrialFunctions(W), ufl.TestFunctions(W), [fem.Function(V) for V in spaces]
+    # As components of one function, the three fields take a third of the time to compile.
+    V = fem.functionspace(phases[0].mesh, ("Lagrange", 1, (3,)))
+    u, v, uh = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
     a = L = J = 0
     for i, phase in enumerate(phases):
         a += (k[i] * ufl.inner(ufl.grad(u[i]), ufl.grad(v[i])) + u[i] * v[i]) * dm.dx(phase)

@@ -88,13 +88,12 @@ def test_stock_compiler_refuses_cut_measures_in_every_mixture(strip):
     forms += [1 * (cut[0] + other) for other in (dx, ds, tagged[1], dm.dx(~strip))]
     forms += [1 * (other + cut[1]) for other in (ds, tagged[0], dx(subdomain_data=tags[0]))]
     forms += [dm.normal(gamma)[0] * dx, [1 * dx, 1 * cut[0]]]
+    forms += [1 * (cut[0] + tagged[0]), 1 * (tagged[1] + cut[1] + ds)]
     for a in forms:
         with pytest.raises(TypeError, match=r"dm\.form"):
             fem.form(a)
-    # DOLFINx's own check that one kind of measure has one set of tags comes before any of ours.
-    for a in (1 * (cut[0] + tagged[0]), 1 * (tagged[1] + cut[1])):
-        with pytest.raises(AssertionError):
-            fem.form(a)
+        with pytest.raises(TypeError, match=r"dm\.form"):
+            fem.compile_form(mesh.comm, a[-1] if isinstance(a, list) else a)
 
 
 @both_dimensions
@@ -281,10 +280,11 @@ def test_terms_keep_their_own_degrees(strip):
     assert dm.integrate(x**4 * dx + 1 * dx(degree=0) + x * dx) == close(0.3**5 / 5 + 0.345)
 
 
-def test_integrand_that_is_not_finite_in_a_cut_cell_raises(strip):
-    J = ufl.sqrt(-strip.level_sets[0]) * dm.dx(strip)
+@pytest.mark.parametrize(("shift", "scheme"), [(0, "moment_fitting"), (0.01, "default")])
+def test_integrand_that_is_not_finite_where_it_is_sampled_raises(strip, shift, scheme):
+    J = ufl.sqrt(-strip.level_sets[0] - shift) * dm.dx(strip)(scheme=scheme, degree=3)
     for action in (lambda: dm.integrate(J), lambda: dm.shape_gradient(J, strip.level_sets)):
-        with pytest.raises(FloatingPointError, match="throughout each cut cell"):
+        with pytest.raises(FloatingPointError, match="finite throughout its region"):
             action()
 
 

@@ -96,7 +96,8 @@ def test_integrand_that_is_not_polynomial(dim):
     mesh = unit_mesh(dim, 2)
     a, b = regions(mesh, noise(5), noise(6))
     f = ufl.exp(3 * ufl.SpatialCoordinate(mesh)[0] + a.level_sets[0])
-    J = f * dm.dx(a & b, degree=2) + f * dm.dGamma(dm.boundary(a & b), degree=2)
+    measures = dm.dx(a & b), dm.dGamma(dm.boundary(a & b))
+    J = sum(f * measure(scheme="moment_fitting", degree=2) for measure in measures)
     assert_gradient(J, (a & b).level_sets)
 
 

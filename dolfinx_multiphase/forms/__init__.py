@@ -1,10 +1,14 @@
 # SPDX-License-Identifier: MIT
 """UFL measures on cut geometry, their lowering to stock kernels, and shape gradients."""
 
+from dolfinx_multiphase.backend import wrap_jit
 from dolfinx_multiphase.forms.compiled import form, integrate
 from dolfinx_multiphase.forms.gradient import shape_gradient
+from dolfinx_multiphase.forms.jit import checked_jit
 from dolfinx_multiphase.forms.measures import dActive, dGamma, dGhost, dS, ds, dx, normal
 from dolfinx_multiphase.forms.terms import ghost_penalty, nitsche_coupling, patch_load
+
+wrap_jit(checked_jit)
 
 __all__ = [
     "dActive",

@@ -12,14 +12,17 @@ import numpy.typing as npt
 import dolfinx
 import ufl
 from dolfinx import fem
-from dolfinx_multiphase.backend import LiveFunction, Placeholder, cache_of, frozen
+from dolfinx_multiphase.backend import LiveFunction, cache_of, frozen
 from dolfinx_multiphase.forms.kernels import KernelForm
 from dolfinx_multiphase.forms.lowering import Lowering
-from dolfinx_multiphase.forms.measures import support_of
+from dolfinx_multiphase.forms.measures import Normal, support_of
 from dolfinx_multiphase.geometry.background import mesh_of
 from dolfinx_multiphase.geometry.sets import Domain, Surface
 from dolfinx_multiphase.parallel import require
 from ufl.algorithms.analysis import has_type
+
+#: The ``form_compiler_options`` and ``jit_options`` of :func:`form`.
+Options = tuple[dict | None, dict | None]
 
 
 class CutForm(KernelForm):
@@ -31,9 +34,9 @@ class CutForm(KernelForm):
 def require_finite(comm: MPI.Comm, values: npt.ArrayLike, what: str) -> None:
     """Raise on every rank if any has a value that is NaN or infinite."""
     error = FloatingPointError(
-        f"{what} is not finite. An integrand is sampled throughout each cut cell, also outside its "
-        "region, so it must be finite there: guard roots, logarithms and divisions, for instance "
-        "with ufl.max_value. Check too that the coefficients hold no NaN."
+        f"{what} is not finite. An integrand must be finite throughout its region, or throughout "
+        "each cut cell with scheme='moment_fitting': guard roots, logarithms and divisions, for "
+        "instance with ufl.max_value. Check too that the coefficients hold no NaN."
     )
     require(comm, np.isfinite(values).all(), error)
 
@@ -64,7 +67,7 @@ def mesh_of_form(a: ufl.Form) -> dolfinx.mesh.Mesh:
 
 
 def _needs_lowering(a: ufl.Form) -> bool:
-    special = (LiveFunction, Placeholder)
+    special = (LiveFunction, Normal)
     return bool(domains_of(a)) or any(isinstance(c, special) for c in a.coefficients())
 
 
@@ -84,6 +87,13 @@ def form(
     Returns:
         A :class:`dolfinx.fem.Form` for the stock assemblers, or lists of them.
     """
+    if not isinstance(entity_maps, Sequence | None) or not all(
+        isinstance(link, dolfinx.mesh.EntityMap) for link in entity_maps or ()
+    ):
+        raise TypeError(
+            "entity_maps must be a list of the EntityMaps that dolfinx.mesh.create_submesh "
+            f"returns, not {entity_maps!r}."
+        )
     surfaces = [domain for domain in domains_of(form) if isinstance(domain, Surface)]
     options = dict(form_compiler_options or {}), jit_options
 
@@ -94,8 +104,15 @@ def form(
             return _compile(a, surfaces, *options, entity_maps)
         if isinstance(a, ufl.Form | ufl.ZeroBaseForm):
             compiled = fem.form(a, dtype, *options, entity_maps=entity_maps)
-            compiled.ufl_form, compiled.entity_maps = a, entity_maps
+            compiled.ufl_form, compiled.entity_maps, compiled.options = a, entity_maps, options
             return compiled
+        if isinstance(a, str | ufl.classes.Expr | ufl.Measure) and not isinstance(
+            a, ufl.classes.Zero
+        ):
+            raise TypeError(
+                f"Expected a UFL form, not {type(a).__name__}. Multiply an integrand by a measure, "
+                "as in f * dm.dx(region)."
+            )
         return [compile_each(item) for item in a] if isinstance(a, Iterable) else a
 
     return compile_each(form)
@@ -143,6 +160,11 @@ def functional_source(J: ufl.Form | fem.Form) -> ufl.Form:
     if source.arguments():
         raise ValueError("Expected a functional, but the form has test or trial functions.")
     return source
+
+
+def options_of(J: ufl.Form | fem.Form) -> Options:
+    """Return the options that a form was compiled with, which its derivatives take too."""
+    return getattr(J, "options", (None, None))
 
 
 def integrate(J: ufl.Form | fem.Form) -> float:

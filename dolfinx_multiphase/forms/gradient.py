@@ -2,6 +2,8 @@
 """Derivatives of functionals by the values of their level sets."""
 
 from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -10,10 +12,12 @@ from dolfinx import fem, la
 from dolfinx.mesh import EntityMap
 from dolfinx_multiphase.backend import cache_of
 from dolfinx_multiphase.forms.compiled import (
+    Options,
     check_data,
     form,
     functional_source,
     mesh_of_form,
+    options_of,
     require_finite,
 )
 from dolfinx_multiphase.forms.degrees import with_degrees
@@ -26,6 +30,7 @@ from dolfinx_multiphase.geometry.background import background
 from dolfinx_multiphase.geometry.snapshot import check_level_sets
 from dolfinx_multiphase.parallel import accumulate
 from ufl.algorithms import expand_derivatives
+from ufl.algorithms.apply_restrictions import apply_restrictions
 
 
 def check_method(method: str) -> str:
@@ -35,16 +40,33 @@ def check_method(method: str) -> str:
     return method
 
 
+def _restricted(J: ufl.Form) -> ufl.Form:
+    """Give each continuous function on an interior facet a side, which its variation must have."""
+    integrals = [
+        apply_restrictions(i, dict.fromkeys(ufl.domain.extract_domains(i), "+"))
+        if i.integral_type() == "interior_facet"
+        else i
+        for i in expand_derivatives(J).integrals()
+    ]
+    return ufl.Form(integrals)
+
+
 def partial_derivative(
-    J: ufl.Form, u: fem.Function, entity_maps: Sequence[EntityMap] | None = None
+    J: ufl.Form,
+    u: fem.Function,
+    entity_maps: Sequence[EntityMap] | None = None,
+    options: Options = (None, None),
 ) -> fem.Form | None:
     """Compile a functional's derivative by a function in its integrands; None if that is zero."""
     if not any(u is c for c in J.coefficients()):
         return None
     cache = cache_of(J)
     if id(u) not in cache:
-        derivative = expand_derivatives(ufl.derivative(J, u, ufl.TestFunction(u.function_space)))
-        cache[id(u)] = None if derivative.empty() else form(derivative, entity_maps=entity_maps)
+        test = ufl.TestFunction(u.function_space)
+        derivative = expand_derivatives(ufl.derivative(_restricted(J), u, test))
+        cache[id(u)] = (
+            None if derivative.empty() else form(derivative, np.float64, *options, entity_maps)
+        )
     return cache[id(u)]
 
 
@@ -52,7 +74,11 @@ class _Gradient:
     """The compiled parts of one functional's gradient in one list of level sets."""
 
     def __init__(
-        self, J: ufl.Form, level_sets: list[fem.Function], entity_maps: Sequence[EntityMap] | None
+        self,
+        J: ufl.Form,
+        level_sets: list[fem.Function],
+        entity_maps: Sequence[EntityMap] | None,
+        options: Options,
     ) -> None:
         check_data(J)
         mesh = level_sets[0].function_space.mesh
@@ -67,7 +93,7 @@ class _Gradient:
         self._level_sets = level_sets
         self._dofs = [background(mesh).numbering(phi.function_space) for phi in level_sets]
         J = with_degrees(J)
-        self._explicit = [partial_derivative(J, phi, entity_maps) for phi in level_sets]
+        self._explicit = [partial_derivative(J, phi, entity_maps, options) for phi in level_sets]
         wanted = set(map(id, level_sets))
         moving = [
             integral
@@ -78,28 +104,37 @@ class _Gradient:
         ]
         lowering = Lowering(ufl.Form(moving), mesh)
         terms, self._shape = lowering.samples()
-        self._sampler = KernelForm(mesh, [], terms, lowering.normal, entity_maps=entity_maps)
+        self._sampler = KernelForm(
+            mesh, [], terms, lowering.normal, (), *options, entity_maps, differentiated=True
+        )
 
     def _add(
         self, index: int, entities: Entities, exact: bool, arrays: dict[int, np.ndarray]
     ) -> None:
         """Add one term's derivatives to the arrays of those level sets that have one."""
         term, rows = self._sampler.terms[index], entities.rows
-        assert term.nodes and term.support and entities.cut and rows is not None
-        size = term.nodes.size
+        assert term.support and entities.cut and rows is not None
+        size = term.nodes.size if term.nodes else 0
 
         def sample(batch: slice, normals: np.ndarray | None) -> np.ndarray:
             return self._sampler.sample(index, rows[batch], normals, self._shape)[:, :size]
 
-        domain = term.support.domain
-        shares = [(arrays[id(phi)], domain._weights(phi)) for phi in self._level_sets]
-        slopes = {i: np.zeros_like(array) for array, weights in shares for i in weights}
-        gradients = [slopes.get(i) for i in range(len(domain._keys))]
+        # The cutter's level sets may be combinations of ours, and then the chain rule follows.
+        rates = np.array([term.support.domain._rates(phi) for phi in self._level_sets])
+        targets = [arrays[id(phi)] for phi in self._level_sets]
+        plain = [column.sum() == 1 and np.count_nonzero(column) == 1 for column in rates.T]
+        gradients: list[Any] = [
+            targets[column.argmax()] if own else np.zeros_like(targets[0]) if column.any() else None
+            for column, own in zip(rates.T, plain)
+        ]
         with np.errstate(invalid="ignore"):
-            entities.cut.add_gradient(term.nodes.degree, sample, exact, gradients)
-            for array, weights in shares:
-                for i, weight in weights.items():
-                    array += weight * slopes[i]
+            if not term.gauss:
+                entities.cut.add_gradient(term.degree, sample, exact, gradients)
+            elif self._sampler.has_kernel(index):
+                samples = partial(self._sampler.gauss_samples, index, entities)
+                entities.cut.add_rule_gradient(term.degree, samples, gradients)
+            for i, j in np.argwhere(rates * np.logical_not(plain)):
+                targets[i] += rates[i, j] * gradients[j]
 
     def __call__(self, exact: bool) -> list[la.Vector]:
         vectors = [la.vector(phi.function_space.dofmap.index_map) for phi in self._level_sets]
@@ -128,7 +163,8 @@ def shape_gradient(
     Args:
         J: A UFL functional, or the result of :func:`form` for one.
         level_sets: The level sets to differentiate by. Any others stay fixed.
-        method: ``"dual"`` runs the cutter on dual numbers. ``"exact"`` uses shape calculus.
+        method: ``"dual"`` runs the cutter on dual numbers. ``"exact"`` uses shape calculus,
+            where the integral is exact. For other integrands both differentiate the Gauss rule.
 
     Returns:
         One vector for each level set, summed across ranks and with its ghosts up to date.
@@ -137,5 +173,5 @@ def shape_gradient(
     exact = check_method(method) == "exact"
     cache, key = cache_of(source), tuple(map(id, functions))
     if key not in cache:
-        cache[key] = _Gradient(source, functions, getattr(J, "entity_maps", None))
+        cache[key] = _Gradient(source, functions, getattr(J, "entity_maps", None), options_of(J))
     return cache[key](exact)

@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: MIT
 """Compiled terms, bound to the cells, facets and weights of the current geometry."""
 
+import math
 from collections.abc import Sequence
 from itertools import product
 from typing import Any
@@ -10,12 +11,15 @@ import numpy as np
 import dolfinx
 import ufl
 from dolfinx import fem
-from dolfinx_multiphase.backend import INTEGRAL_TYPES, LiveForm, LiveFunction, maps_from
+from dolfinx_multiphase.backend import LiveForm, LiveFunction, compiled_integrals, maps_from
+from dolfinx_multiphase.forms.jit import compile_lowered
 from dolfinx_multiphase.forms.lowering import Term
+from dolfinx_multiphase.forms.pointwise import Pointwise
 from dolfinx_multiphase.forms.supports import Entities, ordinary_entities
 from dolfinx_multiphase.geometry.background import background
 from dolfinx_multiphase.geometry.core import ffi, lib, pointer
 from dolfinx_multiphase.geometry.sets import Surface, current_cuts
+from dolfinx_multiphase.geometry.triangulation import cell_corners
 from dolfinx_multiphase.parallel import require
 from ufl.algorithms import extract_type
 
@@ -32,6 +36,7 @@ class KernelForm(LiveForm):
         form_compiler_options: As for :func:`dolfinx.fem.form`.
         jit_options: Likewise.
         entity_maps: Likewise.
+        differentiated: Whether the terms are those of :meth:`Lowering.samples`.
     """
 
     def __init__(
@@ -44,6 +49,7 @@ class KernelForm(LiveForm):
         form_compiler_options: dict | None = None,
         jit_options: dict | None = None,
         entity_maps: Sequence[Any] | None = None,
+        differentiated: bool = False,
     ) -> None:
         if len(terms) > lib.DM_MAX_INTEGRALS:
             raise ValueError(
@@ -57,56 +63,88 @@ class KernelForm(LiveForm):
             for i, t in enumerate(terms)
             if not t.support
         }
-        source = ufl.Form([term.numbered(i) for i, term in enumerate(terms)])
-        options = {**(form_compiler_options or {}), "scalar_type": np.float64}
-        compiled = None, None, None
-        if terms:
-            compiled = dolfinx.jit.ffcx_jit(mesh.comm, source, options, jit_options)
-        super().__init__(mesh, spaces, compiled)
+        self.options = form_compiler_options, jit_options
         self._records = ffi.new("dm_integral[]", max(len(terms), 1))
         address = float(int(ffi.cast("uintptr_t", self._records)))
-        self._constants = [fem.Constant(mesh, address), *source.constants()]
+        self._constants = [fem.Constant(mesh, address)]
         self._coefficients: list[Any] = []
         self._used: dict[int, list[int]] = {}
-        if terms:
-            self._lay_out(source, normal)
+        self._integrands: dict[int, Any] = {}
+        compiled: tuple = None, None, None
+        if tabulated := [term.numbered(i) for i, term in enumerate(terms) if not term.gauss]:
+            source = ufl.Form(tabulated)
+            compiled = compile_lowered(mesh.comm, source, *self.options)
+            self._lay_out(source, compiled, normal)
+        if on_pieces := {i: term for i, term in enumerate(terms) if term.gauss}:
+            self._pointwise = Pointwise(mesh, on_pieces, normal, differentiated)
+            self._module_of_points = compile_lowered(
+                mesh.comm, self._pointwise.source, *self.options
+            )
+            self._lay_out_pointwise()
+            compiled = compiled if tabulated else self._module_of_points
+        super().__init__(mesh, spaces, compiled)
+        self._check_coefficients()
+        packed = sum(c.ufl_element().dim for c in self._coefficients)
+        for term, record in zip(terms, self._records):
+            record.on_facets = term.integral.integral_type() != "cell"
+            record.cell_offset, record.num_entries = term.sides * packed, -1
         self._entities: list[Entities] = []
         self._bound: Any = None
 
-    def _lay_out(self, source: ufl.Form, normal: ufl.Coefficient) -> None:
+    def _lay_out(self, source: ufl.Form, compiled: tuple, normal: ufl.Coefficient) -> None:
         """Tell each wrapper its kernel, and where in the coefficients its own data go."""
-        ufcx = self.ufcx_form
+        ufcx = compiled[0]
         positions = (ufcx.original_coefficient_positions[i] for i in range(ufcx.num_coefficients))
         coefficients = [source.coefficients()[position] for position in positions]
         # UFL orders coefficients by age, so the user's come before those made by the lowering.
-        packed = [c for c in coefficients if c.count() < normal.count()]
-        if len(packed) > 126:
-            raise ValueError("A form with cut measures can have at most 126 coefficients.")
-        if not all(isinstance(c, fem.Function) for c in packed):
-            raise TypeError("Each coefficient of the form must be a dolfinx.fem.Function.")
-        self._coefficients = packed
+        packed = self._coefficients = [c for c in coefficients if c.count() < normal.count()]
         starts = np.cumsum([0] + [c.ufl_element().dim for c in coefficients])
         offsets = {c.count(): int(start) for c, start in zip(coefficients, starts)}
         self._scratch = np.zeros(2 * starts[-1] + 1)
-        for k in range(ufcx.form_integral_offsets[len(INTEGRAL_TYPES)]):
-            index, integral = ufcx.form_integral_ids[k], ufcx.form_integrals[k]
+        for index, kernel, enabled in compiled_integrals(compiled):
             term, record = self.terms[index], self._records[index]
-            sides = 2 if term.integral.integral_type() == "interior_facet" else 1
-            record.kernel = int(self.module.ffi.cast("uintptr_t", integral.tabulate_tensor_float64))
-            record.num_packed, record.scratch = sides * starts[len(packed)], pointer(self._scratch)
-            record.on_facets, record.num_entries = term.integral.integral_type() != "cell", -1
-            self._used[index] = [i for i in range(len(packed)) if integral.enabled_coefficients[i]]
+            record.kernel, record.constants_offset = kernel, len(self._constants)
+            record.num_packed = term.sides * starts[len(packed)]
+            record.scratch = pointer(self._scratch)
+            self._used[index] = [i for i in range(len(packed)) if enabled[i]]
             if term.nodes and term.weights is not None and term.weights.count() in offsets:
                 record.num_weights = term.nodes.size
-                record.weights_offset = sides * offsets[term.weights.count()]
-            if term.support and term.support.kind == "dGamma" and normal.count() in offsets:
+                record.weights_offset = term.sides * offsets[term.weights.count()]
+            if term.on_surface and normal.count() in offsets:
                 record.num_normal, record.normal_offset = len(normal), offsets[normal.count()]
+        self._constants += source.constants()
+
+    def _lay_out_pointwise(self) -> None:
+        """Have DOLFINx pack the data of the terms for Gauss rules after those of the others."""
+        functions = self._pointwise.functions
+        known = {c.count(): c for group in (self._coefficients, *functions.values()) for c in group}
+        self._coefficients, numbers = list(known.values()), list(known)
+        self._integrands = self._pointwise.integrands(self._module_of_points, self._coefficients)
+        offset = sum(math.prod(c.ufl_shape) for c in self._constants)
+        for index in self._integrands:
+            self._used[index] = sorted({numbers.index(c.count()) for c in functions[index]})
+            self._records[index].constants_offset = offset
+        self._constants += self._pointwise.source.constants()
+
+    def _check_coefficients(self) -> None:
+        """Refuse what DOLFINx cannot pack, and prepare the meshes for the rest. Collective."""
+        if len(self._coefficients) > 126:
+            raise ValueError("A form with cut measures can have at most 126 coefficients.")
+        if not all(isinstance(c, fem.Function) for c in self._coefficients):
+            raise TypeError("Each coefficient of the form must be a dolfinx.fem.Function.")
+        # Packing would make the permutations, which is collective, but only ranks that hold pieces
+        # pack for a gradient.
+        for V in (c.function_space for c in self._coefficients):
+            if V.element.needs_dof_transformations or self.entity_maps:
+                V.mesh.topology.create_entity_permutations()
+        if self.entity_maps:
+            self._mesh.topology.create_entity_permutations()
 
     def current_entities(self) -> list[Entities]:
         """Return each term's cells or facets for the current level sets. Collective."""
         cuts = iter(current_cuts(*(domain for needed in self._domains for domain in needed)))
         entities = [
-            term.support.entities([next(cuts) for _ in needed])
+            term.support.entities([next(cuts) for _ in needed], term.gauss)
             if term.support
             else self._ordinary[i]
             for i, (term, needed) in enumerate(zip(self.terms, self._domains))
@@ -122,10 +160,10 @@ class KernelForm(LiveForm):
         """Return the C++ form for the current level sets. Collective."""
         entities = self.current_entities()
         if self._bound is None or any(a is not b for a, b in zip(entities, self._entities)):
-            self._keys: list[np.ndarray] = []
+            self._kept: list[Any] = []
             coefficients = [*self._coefficients, background(self._mesh).cell_numbers]
             integrals = [
-                self._integral(i, self._rows(i, entities[i]), numbered=bool(self.terms[i].nodes))
+                self._integral(i, self._rows(i, entities[i]), numbered=self.terms[i].is_cut)
                 for i in self._used
             ]
             self._bound = self.bind(integrals, coefficients, self._constants, self.entity_maps)
@@ -137,8 +175,7 @@ class KernelForm(LiveForm):
     ) -> np.ndarray:
         """Run one linear term on each of these rows, and return each result in this shape."""
         term, record = self.terms[index], self._records[index]
-        sides = 2 if term.integral.integral_type() == "interior_facet" else 1
-        output = np.zeros((len(rows), sides, *shape))
+        output = np.zeros((len(rows), term.sides, *shape))
         if index in self._used:
             record.output, record.output_size = pointer(output), output[0].size
             record.normals = pointer(normals)
@@ -146,6 +183,39 @@ class KernelForm(LiveForm):
             bound = self.bind(integrals, self._coefficients, self._constants, self.entity_maps)
             fem.assemble_scalar(fem.Form(bound))
         return output[:, 0]
+
+    def has_kernel(self, index: int) -> bool:
+        """Whether a term is left after UFL has dropped those that are zero."""
+        return index in self._used
+
+    def gauss_samples(self, index: int, entities: Entities, batch: slice) -> dict:
+        """Return the fields of a ``dm_samples`` for some entries of a term for a Gauss rule."""
+        assert entities.rows is not None
+        rows, mesh = entities.rows[batch], background(self._mesh)
+        integrals = [self._integral(index, rows, numbered=False)]
+        bound = fem.Form(
+            self.bind(integrals, self._coefficients, self._constants, self.entity_maps)
+        )
+        coefficients = next(iter(fem.pack_coefficients(bound).values()), np.empty(0))
+        constants = fem.pack_constants(bound)[self._records[index].constants_offset :]
+        return {
+            "integrand": self._integrands[index],
+            "constants": pointer(constants),
+            "coefficients": pointer(coefficients),
+            "num_packed": coefficients.size // len(rows),
+            "coordinates": pointer(cell_corners(mesh, rows[:, ::2].ravel())),
+            "corners": pointer(self._corners(entities, batch)),
+        }
+
+    def _corners(self, entities: Entities, batch: slice) -> np.ndarray | None:
+        """Find each cut facet's vertices among those of the cells beside it."""
+        rows, cut = entities.rows, entities.cut
+        assert rows is not None and cut is not None
+        if rows.shape[1] == 1:
+            return None
+        vertices = cut.vertices[cut.entries["cell"][batch]]
+        beside = background(self._mesh).cells[rows[batch, ::2]]
+        return np.argmax(vertices[:, None, :, None] == beside[:, :, None], axis=3).astype(np.int32)
 
     def _integral(self, index: int, rows: np.ndarray, numbered: bool) -> tuple:
         used = self._used[index] + [len(self._coefficients)] * numbered
@@ -155,7 +225,7 @@ class KernelForm(LiveForm):
         """Refuse a set that has left a submesh, where DOLFINx would use dofs that do not exist."""
         covered = True
         for term, found in zip(self.terms, entities):
-            rows = found.rows if term.nodes else found.whole
+            rows = found.rows if term.is_cut else found.whole
             if not term.support or rows is None or not rows.size:
                 continue
             cells = rows.reshape(len(rows), -1)[:, ::2].ravel()
@@ -172,14 +242,18 @@ class KernelForm(LiveForm):
 
     def _rows(self, index: int, entities: Entities) -> np.ndarray:
         """Hand a wrapper its entries, and return the cells or facets to call it on."""
-        nodes, record = self.terms[index].nodes, self._records[index]
-        if nodes is None:
+        term, record = self.terms[index], self._records[index]
+        if not term.is_cut:
             return entities.whole
         rows, cut = entities.rows, entities.cut
         assert rows is not None and cut is not None
         keys = 4 * rows[:, 0].astype(np.int64) + (rows[:, 1] if record.on_facets else 0)
-        self._keys.append(keys)
+        self._kept.append(keys)
         record.num_entries, record.keys = len(keys), pointer(keys)
-        if record.num_weights or record.num_normal:
-            record.weights, record.normals = map(pointer, cut.weights(nodes.degree))
+        if term.gauss:
+            corners = self._corners(entities, slice(None))
+            record.pieces = pieces = cut.pieces(self._integrands[index], term.degree, corners)
+            self._kept += [pieces, corners]
+        elif record.num_weights or record.num_normal:
+            record.weights, record.normals = map(pointer, cut.weights(term.degree))
         return rows[np.diff(keys, prepend=-1) > 0]

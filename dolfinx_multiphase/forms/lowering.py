@@ -1,11 +1,14 @@
 # SPDX-License-Identifier: MIT
 """Rewriting integrals over cut measures as ordinary ones that FFCx can compile.
 
-On a cut cell, the integral of f becomes the sum of f(x_i) W_i over fixed nodes x_i: the stock
-kernel of ``f * W * dx`` with a custom rule. The core supplies W, and a surface's normal, in the
-reference cell; the mapping to physical space is written here, in UFL.
+On a cut cell, the integral of a polynomial f becomes the sum of f(x_i) W_i over fixed nodes x_i:
+the stock kernel of ``f * W * dx`` with a custom rule. Some W_i are negative, and some x_i lie
+outside the region, so any other f is left for a Gauss rule on each piece. The core supplies the
+weights, and a surface's normal, in the reference cell; the mapping to physical space is written
+here, in UFL.
 """
 
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
@@ -14,14 +17,15 @@ import numpy as np
 import basix.ufl
 import dolfinx
 import ufl
-from dolfinx_multiphase.backend import NodeElement
-from dolfinx_multiphase.forms.degrees import measure_key, with_degrees
+from dolfinx import fem
+from dolfinx_multiphase.backend import Alias, NodeElement
+from dolfinx_multiphase.forms.degrees import measure_key, polynomial_degree, with_degrees
 from dolfinx_multiphase.forms.measures import Normal, check_metadata, support_of
 from dolfinx_multiphase.forms.supports import Support
 from dolfinx_multiphase.geometry import reference
 from dolfinx_multiphase.geometry.sets import Surface, is_within
 from ufl.algorithms import expand_derivatives, extract_coefficients, extract_elements
-from ufl.algorithms.analysis import has_type
+from ufl.algorithms.analysis import extract_constants, extract_type, has_type
 from ufl.utils.sorting import canonicalize_metadata
 
 
@@ -32,18 +36,60 @@ class Term:
     Attributes:
         integral: The integral, still with the user's measure.
         support: Its support, or None for an ordinary measure.
-        nodes: The nodes, if the kernel is for cut cells or facets.
+        nodes: The nodes, if the kernel is for cut cells or facets, by moment fitting.
         weights: The coefficient that takes the weights at those nodes, if the integrand has one.
+        gauss: Whether it is for cut cells or facets, by a Gauss rule on each piece.
+        positive: Whether it is for whole ones, by that same rule. FFCx's own has negative weights
+            on tetrahedra at some degrees.
     """
 
     integral: ufl.Integral
     support: Support | None
     nodes: reference.Nodes | None = None
     weights: ufl.Coefficient | None = None
+    gauss: bool = False
+    positive: bool = False
+
+    @property
+    def is_cut(self) -> bool:
+        """Whether it runs over cut cells or facets, and not whole ones."""
+        return self.gauss or self.nodes is not None
+
+    @property
+    def degree(self) -> int:
+        """The degree of its rule."""
+        return int(self.integral.metadata()["quadrature_degree"])
+
+    @property
+    def dim(self) -> int:
+        """The dimension of its cells or facets."""
+        tdim = self.integral.ufl_domain().topological_dimension
+        return tdim - (self.integral.integral_type() != "cell")
+
+    @property
+    def sides(self) -> int:
+        """How many cells its kernel is given."""
+        return 2 if self.integral.integral_type() == "interior_facet" else 1
+
+    @property
+    def on_surface(self) -> bool:
+        """Whether its measure is a surface's."""
+        return self.support is not None and self.support.kind == "dGamma"
+
+    def one_sided(self, expression: ufl.classes.Expr) -> ufl.classes.Expr:
+        """Restrict an expression to the first cell, if there are two."""
+        return expression("+") if self.sides == 2 else expression
 
     def numbered(self, index: int) -> ufl.Integral:
         """Return the integral as FFCx should see it."""
         source, metadata = self.integral, dict(self.integral.metadata())
+        if self.support and self.support.has_cut:
+            metadata.pop("quadrature_rule", None)
+        if self.positive:
+            points, weights = reference.gauss(self.dim, self.degree)
+            metadata["quadrature_rule"] = "custom"
+            metadata["quadrature_points"] = np.ascontiguousarray(points[:, 1:])
+            metadata["quadrature_weights"] = weights / math.factorial(self.dim)
         if self.nodes:
             metadata["quadrature_rule"] = "custom"
             metadata["quadrature_points"] = self.nodes.points
@@ -69,6 +115,47 @@ def _orientation(normal: Surface, measure: Surface) -> int:
     return signs.pop()
 
 
+def _joined(integrals: list[ufl.Integral]) -> ufl.Integral:
+    first, *others = (integral.integrand() for integral in integrals)
+    return integrals[0].reconstruct(sum(others, first))
+
+
+def _takes_gauss_rule(integral: ufl.Integral) -> bool:
+    """Whether the user asks for a Gauss rule on each piece, or moment fitting would be inexact.
+
+    Where it is exact the two agree, so a form and its derivatives may each decide for themselves.
+    """
+    scheme = integral.metadata().get("quadrature_rule", "default")
+    if scheme == "default":
+        return polynomial_degree(integral.integrand()) > integral.metadata()["quadrature_degree"]
+    return scheme == "gauss"
+
+
+def _check_cuttable(integral: ufl.Integral) -> None:
+    """Refuse what has no value at some points of a cell, or is not smooth within it."""
+    tdim = integral.ufl_domain().topological_dimension
+    check_metadata(integral.metadata(), tdim)
+    for element in extract_elements(integral):
+        if element.has_custom_quadrature or element.cell.topological_dimension != tdim:
+            raise ValueError(
+                "Quadrature elements and functions on facet meshes have no values within "
+                "a cut cell. Use a DG space on the background mesh."
+            )
+        if element.polyset_type != basix.PolysetType.standard:
+            raise ValueError(
+                "A macro element is not a polynomial within a cell, so it cannot be "
+                "integrated over part of one. Use a Lagrange element on a refined mesh."
+            )
+    for quantity in extract_type(integral, ufl.classes.GeometricQuantity):
+        name = type(quantity).__name__
+        if ufl.domain.extract_unique_domain(quantity).topological_dimension != tdim:
+            raise ValueError(
+                f"A cut measure cannot take the {name} of a facet mesh. Use the background mesh's."
+            )
+        if not (quantity.is_cellwise_constant() or isinstance(quantity, ufl.SpatialCoordinate)):
+            raise ValueError(f"A cut measure cannot take {name}. Use ufl.SpatialCoordinate.")
+
+
 class Lowering:
     """The terms of one form.
 
@@ -80,62 +167,68 @@ class Lowering:
         self._mesh = mesh
         vectors = basix.ufl.element("DG", mesh.basix_cell(), 0, shape=(mesh.topology.dim,))
         self.normal = ufl.Coefficient(self._space(vectors))
-        groups: dict[Hashable, ufl.Integral] = {}
+        groups: dict[Hashable, list[ufl.Integral]] = {}
         for integral in expand_derivatives(with_degrees(form)).integrals():
             key = measure_key(integral), canonicalize_metadata(integral.metadata())
-            if key in groups:
-                integral = integral.reconstruct(groups[key].integrand() + integral.integrand())
-            groups[key] = integral
+            groups.setdefault(key, []).append(integral)
         self._whole: list[Term] = []
         self._cut: list[Term] = []
-        for integral in groups.values():
-            self._add(integral, support_of(integral))
+        self._gauss: list[Term] = []
+        for integrals in groups.values():
+            self._add(integrals, support_of(integrals[0]))
 
     def _space(self, element: ufl.AbstractFiniteElement) -> ufl.FunctionSpace:
         return ufl.FunctionSpace(self._mesh.ufl_domain(), element)
 
-    def _add(self, integral: ufl.Integral, support: Support | None) -> None:
-        f, tdim = integral.integrand(), self._mesh.topology.dim
-        normals = [c for c in extract_coefficients(f) if isinstance(c, Normal)]
-        if support and isinstance(support.domain, Surface):
-            if has_type(f, ufl.FacetNormal):
-                raise ValueError("On dm.dGamma, use dm.normal(surface) instead of FacetNormal.")
-            mapped = ufl.dot(self.normal, ufl.JacobianInverse(self._mesh))
-            stretch = ufl.sqrt(ufl.dot(mapped, mapped))
-            signs = {n: _orientation(n.surface, support.domain) for n in normals}
-            f = stretch * ufl.replace(f, {n: s / stretch * mapped for n, s in signs.items()})
-        elif normals:
+    def _add(self, integrals: list[ufl.Integral], support: Support | None) -> None:
+        """Add the terms of some integrals that share a measure and metadata."""
+        whole = _joined(integrals)
+        surface = support.domain if support and isinstance(support.domain, Surface) else None
+        if not surface and any(isinstance(c, Normal) for c in extract_coefficients(whole)):
             raise ValueError("dm.normal(surface) can only be integrated over dm.dGamma(surface).")
-        if support is None or support.has_whole:
-            self._whole.append(Term(integral, support))
+        takes_gauss = []
         if support and support.has_cut:
-            check_metadata(integral.metadata(), tdim)
-            for element in extract_elements(integral):
-                if element.has_custom_quadrature or element.cell.topological_dimension != tdim:
-                    raise ValueError(
-                        "Quadrature elements and functions on facet meshes have no values within "
-                        "a cut cell. Use a DG space on the background mesh."
-                    )
-                if element.polyset_type != basix.PolysetType.standard:
-                    raise ValueError(
-                        "A macro element is not a polynomial within a cell, so it cannot be "
-                        "integrated over part of one. Use a Lagrange element on a refined mesh."
-                    )
-            dim = tdim if support.integral_type == "cell" else tdim - 1
-            nodes = reference.nodes(dim, int(integral.metadata()["quadrature_degree"]))
-            self._cut.append(Term(integral.reconstruct(f), support, nodes))
+            _check_cuttable(whole)
+            takes_gauss = [_takes_gauss_rule(integral) for integral in integrals]
+        if support is None or support.has_whole:
+            self._whole.append(Term(whole, support, positive=any(takes_gauss)))
+        for gauss in sorted(set(takes_gauss)):
+            integral = _joined([i for i, choice in zip(integrals, takes_gauss) if choice == gauss])
+            f = self._on_own_mesh(integral.integrand())
+            if surface:
+                f = self._on_surface(f, surface)
+            term = Term(integral.reconstruct(f), support, gauss=gauss)
+            if gauss:
+                self._gauss.append(term)
+            else:
+                self._cut.append(replace(term, nodes=reference.nodes(term.dim, term.degree)))
 
-    @staticmethod
-    def _one_sided(expression: ufl.classes.Expr, term: Term) -> ufl.classes.Expr:
-        return expression("+") if term.integral.integral_type() == "interior_facet" else expression
+    def _on_own_mesh(self, f: ufl.classes.Expr) -> ufl.classes.Expr:
+        """Move constants to the mesh. One on a facet mesh would make FFCx permute the nodes."""
+        foreign = [
+            c
+            for c in extract_constants(f)
+            if isinstance(c, fem.Constant) and c.ufl_domain() != self._mesh.ufl_domain()
+        ]
+        return ufl.replace(f, {c: Alias(c, self._mesh) for c in foreign}) if foreign else f
+
+    def _on_surface(self, f: ufl.classes.Expr, surface: Surface) -> ufl.classes.Expr:
+        """Map the normal and the area from the reference cell, by Nanson's formula."""
+        if has_type(f, ufl.FacetNormal):
+            raise ValueError("On dm.dGamma, use dm.normal(surface) instead of FacetNormal.")
+        mapped = ufl.dot(self.normal, ufl.JacobianInverse(self._mesh))
+        stretch = ufl.sqrt(ufl.dot(mapped, mapped))
+        normals = [c for c in extract_coefficients(f) if isinstance(c, Normal)]
+        signs = {n: _orientation(n.surface, surface) for n in normals}
+        return stretch * ufl.replace(f, {n: s / stretch * mapped for n, s in signs.items()})
 
     def integrals(self) -> list[Term]:
         """Return the terms that assemble the form."""
-        terms = list(self._whole)
+        terms = self._whole + self._gauss
         for term in self._cut:
             assert term.nodes
             W = ufl.Coefficient(self._space(NodeElement(self._mesh.basix_cell(), term.nodes.size)))
-            weighted = self._one_sided(W, term) * term.integral.integrand()
+            weighted = term.one_sided(W) * term.integral.integrand()
             terms.append(replace(term, integral=term.integral.reconstruct(weighted), weights=W))
         return terms
 
@@ -144,18 +237,18 @@ class Lowering:
 
         Returns:
             The terms, and the shape of each one's output: for each node the integrand and then,
-            if the form has surfaces, its derivatives by the reference normal.
+            if the form has surfaces, its derivatives by the reference normal. Terms for a Gauss
+            rule are left as they are.
         """
-        on_surface = [t.support is not None and t.support.kind == "dGamma" for t in self._cut]
         size = max((term.nodes.size for term in self._cut if term.nodes), default=1)
-        width = 1 + self._mesh.topology.dim * any(on_surface)
+        width = 1 + self._mesh.topology.dim * any(term.on_surface for term in self._cut)
         element = NodeElement(self._mesh.basix_cell(), size)
         test = ufl.TestFunction(self._space(basix.ufl.blocked_element(element, shape=(width,))))
-        terms = []
-        for term, surface in zip(self._cut, on_surface):
+        terms = list(self._gauss)
+        for term in self._cut:
             f = term.integral.integrand()
-            sample = f * self._one_sided(test[0], term)
-            if surface:
+            sample = f * term.one_sided(test[0])
+            if term.on_surface:
                 direction = ufl.as_vector([test[i] for i in range(1, width)])
                 sample += ufl.derivative(f, self.normal, direction)
             terms.append(replace(term, integral=term.integral.reconstruct(sample)))

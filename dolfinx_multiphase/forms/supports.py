@@ -48,7 +48,7 @@ class Support:
         self.has_whole = kind != "dGamma"
         self.has_cut = kind not in ("dGhost", "dActive")
         self.key: Hashable = kind, domain._key, id(facets)
-        self._cached: tuple[list[Cut], Entities] | None = None
+        self._cached: dict[bool, tuple[list[Cut], Entities]] = {}
 
     @property
     def _mesh(self) -> Background:
@@ -62,6 +62,12 @@ class Support:
             rows = rows[self._facets[mesh.cell_facets[rows[:, 0], rows[:, 1]]]]
         return rows, mesh.cells[rows[:, :1], mesh.facet_corners(rows)]
 
+    @cached_property
+    def _facets_and_sorted_vertices(self) -> tuple[np.ndarray, np.ndarray]:
+        rows, vertices = self._facets_and_vertices
+        order = np.lexsort(np.moveaxis(self._mesh.coordinates()[vertices], 2, 0))
+        return rows, np.take_along_axis(vertices, order, axis=1)
+
     def domains(self, surfaces: Sequence[Surface]) -> list[Domain]:
         """List the sets whose cuts :meth:`entities` needs, given all the surfaces of a form.
 
@@ -71,17 +77,25 @@ class Support:
         beside = [s for s in surfaces if any(same_set(self.domain, side) for side in s.sides)]
         return [self.domain] if self.has_cut else [self.domain, *beside]
 
-    def entities(self, cuts: list[Cut]) -> Entities:
-        """Return the entities for the current cuts of :meth:`domains`."""
-        if self._cached is None or self._cached[0] != cuts:
-            self._cached = cuts, self._find(*cuts)
-        return self._cached[1]
+    def entities(self, cuts: list[Cut], gauss: bool = False) -> Entities:
+        """Return the entities for the current cuts of :meth:`domains`.
 
-    def _find(self, cut: Cut, *surfaces: Cut) -> Entities:
+        How a piece is split into simplices follows the order of the vertices, and so does a Gauss
+        rule's error. DOLFINx's order on an interior facet changes with the number of ranks, so for
+        such a rule they are sorted by position.
+        """
+        by_position = gauss and self.kind == "dS"
+        if by_position not in self._cached or self._cached[by_position][0] != cuts:
+            self._cached[by_position] = cuts, self._find(by_position, *cuts)
+        return self._cached[by_position][1]
+
+    def _find(self, by_position: bool, cut: Cut, *surfaces: Cut) -> Entities:
         if self.integral_type == "cell":
             return Entities(cut.whole, cut.entries["cell"][:, None], cut)
         if self.has_cut:
-            rows, vertices = self._facets_and_vertices
+            rows, vertices = (
+                self._facets_and_sorted_vertices if by_position else self._facets_and_vertices
+            )
             cut = cut.on_facets(rows, vertices)
             return Entities(rows[cut.whole], rows[cut.entries["cell"]], cut)
         hosts = [s.cut_with_ghosts for s in surfaces if s.lowered is not None]

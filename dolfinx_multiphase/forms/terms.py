@@ -3,6 +3,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from numbers import Integral
 from typing import Any
 
 import numpy.typing as npt
@@ -10,9 +11,34 @@ import numpy.typing as npt
 import ufl
 from dolfinx_multiphase.forms.compiled import integrate
 from dolfinx_multiphase.forms.measures import dGamma, dGhost, ds, normal
-from dolfinx_multiphase.geometry.sets import Region, Surface
+from dolfinx_multiphase.geometry.sets import Region, Surface, check_regions
 
 Expr = Any
+
+
+def _check_fields(**fields: Expr) -> None:
+    for name, field in fields.items():
+        if not isinstance(field, ufl.classes.Expr):
+            raise TypeError(
+                f"{name} must be a trial function, test function or other UFL expression, not "
+                f"{type(field).__name__}."
+            )
+
+
+def _check_lists(count: int | None, **lists: Any) -> None:
+    for name, items in lists.items():
+        if not hasattr(items, "__len__") or getattr(items, "ufl_shape", None) == ():
+            raise TypeError(
+                f"{name} must be a list with an item for each phase, not {type(items).__name__}."
+            )
+        if count is not None and len(items) != count:
+            raise ValueError(f"{name} must have {count} items, one a side, not {len(items)}.")
+
+
+def _along(tensor: Expr, direction: Expr, times: int) -> Expr:
+    for _ in range(times):
+        tensor = ufl.dot(tensor, direction)
+    return tensor
 
 
 def ghost_penalty(u: Expr, v: Expr, region: Region, weight: Expr = 0.1, order: int = 1) -> ufl.Form:
@@ -28,16 +54,25 @@ def ghost_penalty(u: Expr, v: Expr, region: Region, weight: Expr = 0.1, order: i
         weight: The factor :math:`\gamma`: about 0.1 of the conductivity or stiffness.
         order: The degree of the field's element. Anything less leaves small cuts unstable.
     """
+    mesh = check_regions(region)[0].mesh
+    _check_fields(u=u, v=v)
+    if not isinstance(order, Integral):
+        raise TypeError(f"The order of a ghost penalty is an integer, not {order!r}.")
     if order < 1:
         raise ValueError(f"The order of a ghost penalty is at least 1, not {order}.")
-    n, h = ufl.FacetNormal(region.mesh)("+"), ufl.avg(ufl.CellDiameter(region.mesh))
+    n, h = ufl.FacetNormal(mesh), ufl.avg(ufl.CellDiameter(mesh))
+    # On a surface in space, two cells meet at an angle, and each has a normal in its own plane.
+    folded = mesh.geometry.dim > mesh.topology.dim
+
+    def jump(derivative: Expr, k: int) -> Expr:
+        if folded:
+            return _along(derivative("+"), n("+"), k) - _along(derivative("-"), -n("-"), k)
+        return _along(derivative("+") - derivative("-"), n("+"), k)
+
     penalty = 0
     for k in range(1, order + 1):
         u, v = ufl.grad(u), ufl.grad(v)
-        jump_u, jump_v = u("+") - u("-"), v("+") - v("-")
-        for _ in range(k):
-            jump_u, jump_v = ufl.dot(jump_u, n), ufl.dot(jump_v, n)
-        penalty += h ** (2 * k - 1) / math.factorial(k - 1) ** 2 * ufl.inner(jump_u, jump_v)
+        penalty += h ** (2 * k - 1) / math.factorial(k - 1) ** 2 * ufl.inner(jump(u, k), jump(v, k))
     return ufl.avg(ufl.as_ufl(weight)) * penalty * dGhost(region)
 
 
@@ -62,6 +97,9 @@ def nitsche_coupling(
         penalty: The factor :math:`\mu`: 10 to 100 times the larger stiffness.
         stiffness: Each side's :math:`c_i`, such as Young's modulus or :math:`n \cdot A_i n`.
     """
+    _check_lists(2, u=u, v=v, flux=flux, stiffness=stiffness)
+    if any(isinstance(q, ufl.classes.Expr) or not callable(q) for q in flux):
+        raise TypeError("Each flux must be a function of a field, such as lambda w: k * grad(w).")
     n, (c1, c2) = normal(surface), stiffness
 
     def mean_flux(w: Sequence[Expr]) -> Expr:
@@ -95,6 +133,8 @@ def patch_load(
     Raises:
         ValueError: If the patch is empty, or the phases do not now cover it exactly once.
     """
+    _check_lists(None, v=v, phases=phases)
+    check_regions(*phases, pad)
     if len(v) != len(phases):
         raise ValueError(f"There are {len(v)} test functions for {len(phases)} phases.")
     measures = [ds(phase & pad, facets) for phase in phases]
@@ -102,6 +142,7 @@ def patch_load(
     if whole == 0:
         raise ValueError("The pad does not meet the mesh's boundary. Is it narrower than one cell?")
     covered = sum(integrate(1 * measure) for measure in measures) / whole
+    # The ratio's rounding is about 1e-12, at which level sets merge, times the patch's slenderness.
     if abs(covered - 1) > 1e-9:
         raise ValueError(
             f"The phases cover {covered:.4%} of the load patch, not all of it once. "

@@ -2,7 +2,7 @@
 """Level sets that are linear combinations of others, and follow them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from numbers import Real
 
 import numpy as np
@@ -60,6 +60,10 @@ def combination(terms: Sequence[tuple[float, fem.Function]]) -> fem.Function:
     """
     weights: dict[int, float] = {}
     parents: dict[int, fem.Function] = {}
+    if not isinstance(terms, Iterable) or isinstance(terms, fem.Function):
+        raise TypeError(
+            f"Expected a list of pairs (number, level set), not {type(terms).__name__}."
+        )
     for term in terms:
         if not (isinstance(term, Sequence) and len(term) == 2 and isinstance(term[0], Real)):
             raise TypeError(

@@ -16,43 +16,8 @@ import ufl
 from dolfinx import fem, la
 from dolfinx_multiphase import backend
 from dolfinx_multiphase.geometry import core
-from dolfinx_multiphase.parallel import accumulate, require
-
-
-def check_mesh(mesh: dolfinx.mesh.Mesh) -> None:
-    """Refuse a mesh that cannot be cut."""
-    cell = mesh.topology.cell_type.name
-    if cell not in ("triangle", "tetrahedron"):
-        raise ValueError(
-            f"The mesh has {cell} cells, but only simplices in 2D and 3D can be cut. "
-            "Use a mesh of triangles or tetrahedra."
-        )
-    if mesh.geometry.cmaps[0].degree != 1:
-        raise ValueError(
-            "The mesh has curved (higher-order) cells, but only straight, affine ones can be cut. "
-            "Use a mesh of geometric degree 1."
-        )
-    if mesh.geometry.x.dtype != np.float64:
-        raise ValueError(
-            f"The mesh has {mesh.geometry.x.dtype} coordinates. Create it with dtype=np.float64."
-        )
-
-
-def check_space(V: fem.FunctionSpace) -> None:
-    """Refuse a space that cannot hold a level set."""
-    check_mesh(V.mesh)
-    element = V.ufl_element()
-    remedy = 'Interpolate it into functionspace(mesh, ("Lagrange", 1)), the scalar P1 space.'
-    if element.reference_value_shape != ():
-        raise ValueError(f"A level set must be scalar, not vector-valued or mixed. {remedy}")
-    if element.discontinuous or element.element_family != basix.ElementFamily.P:
-        raise ValueError(
-            f"A level set must be continuous, not discontinuous (DG) or non-Lagrange. {remedy}"
-        )
-    if element.degree != 1:
-        raise ValueError(f"A level set must have degree 1, not {element.degree}. {remedy}")
-    if len(V.component()):
-        raise ValueError("A level set cannot be a view of a mixed function. Use its collapse().")
+from dolfinx_multiphase.geometry.spaces import check_mesh, check_space
+from dolfinx_multiphase.parallel import accumulate, collective, require
 
 
 class Background:
@@ -185,7 +150,12 @@ class Background:
             "read the mesh with ghost_mode=GhostMode.shared_facet or, for Gmsh and refine, with "
             "partitioner=dolfinx.mesh.create_cell_partitioner(GhostMode.shared_facet, 2)."
         )
-        require(self.comm, np.all(counts == 2), error)
+        require(self.comm, np.all(counts >= 2), error)
+        error = ValueError(
+            "More than two cells meet on a facet, which then has no jump and no two sides. "
+            "Interior facets and isolated volumes need a mesh without such branches."
+        )
+        require(self.comm, self._cells_per_facet.max(initial=0) <= 2, error)
 
     def facet_corners(self, facets: np.ndarray) -> np.ndarray:
         """Return the cell's local vertices on each facet, in the order that kernels use."""
@@ -210,7 +180,10 @@ _backgrounds: WeakKeyDictionary = WeakKeyDictionary()
 def background(where: fem.FunctionSpace | dolfinx.mesh.Mesh) -> Background:
     """Return the background of a mesh, or of a level-set space, which is checked."""
     if isinstance(where, dolfinx.mesh.Mesh):
-        return _backgrounds.get(where) or background(fem.functionspace(where, ("Lagrange", 1)))
+        if where in _backgrounds:
+            return _backgrounds[where]
+        check_mesh(where)
+        where = fem.functionspace(where, ("Lagrange", 1))
     check_space(where)
     if where.mesh not in _backgrounds:
         _backgrounds[where.mesh] = Background(where)
@@ -233,18 +206,26 @@ def entity_mask(mesh: Background, dim: int, entities: npt.ArrayLike) -> np.ndarr
     """Mark the local vertices or facets that any rank lists, after checking the indices."""
     index_map = mesh.facet_map if dim else mesh.mesh.topology.index_map(0)
     marks = la.vector(index_map, dtype=np.int32)
-    indices = np.asarray(entities)
+    wanted = (
+        f"The {'facets' if dim else 'vertices'} must be an array of local indices, such as "
+        "dolfinx.mesh.locate_entities or MeshTags.find(value) returns"
+    )
+    with collective(mesh.comm):
+        indices = np.asarray(entities)
+        if indices.ndim == 0 and indices.dtype.kind in "OU":
+            raise TypeError(f"{wanted}, not {type(entities).__name__}.")
     # A lone integer is far more likely to be a tag's value than an index.
     valid = indices.size == 0 or (
         indices.ndim == 1
         and indices.dtype.kind in "iu"
         and 0 <= indices.min() <= indices.max() < len(marks.array)
     )
-    error = ValueError(
-        f"The {'facets' if dim else 'vertices'} must be an array of local indices, such as "
-        "dolfinx.mesh.locate_entities or MeshTags.find returns."
+    given = np.array2string(indices, threshold=6)
+    require(
+        mesh.comm,
+        valid,
+        ValueError(f"{wanted}. This rank has {len(marks.array)}, and was given {given}."),
     )
-    require(mesh.comm, valid, error)
     marks.array[indices.astype(np.int32)] = 1
     return accumulate(marks) > 0
 

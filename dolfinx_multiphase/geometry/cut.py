@@ -4,6 +4,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from mpi4py import MPI
 
@@ -25,6 +26,7 @@ class Program:
     nodes: tuple[tuple[int, int, int], ...]
     back: int
     front: int = -1
+    dependent: bool = False
 
 
 class Cut:
@@ -63,6 +65,7 @@ class Cut:
         arrays = pointer(vertices), self._pointers, pointer(lowered), self._nodes
         self.geometry = ffi.new("dm_geometry*", (*sizes, *arrays, program.back, program.front))
         self.geometry.index = pointer(None if facets else mesh.index)
+        self.geometry.dependent = program.dependent
         self._whole, self._entries = core.collect(
             lib.dm_classify, self.geometry, returns=[np.int32, core.ENTRY]
         )
@@ -104,6 +107,14 @@ class Cut:
         core.call(lib.dm_moments, self.geometry, entries, count, degree, rule, moments, normals)
         return moments @ nodes.to_basis, normals
 
+    def pieces(self, integrand: Any, degree: int, corners: np.ndarray | None) -> Any:
+        """Return a ``dm_pieces``, which is valid while the cut and these arguments live."""
+        rule = ffi.new("dm_rule*", reference.core_rule(self.dim - self.is_surface, degree))
+        made = ffi.new("dm_pieces**")
+        arguments = self.geometry, self.entries, len(self.entries), integrand, pointer(corners)
+        core.call(lib.dm_pieces_create, *arguments, rule, made)
+        return ffi.gc(made[0], lib.dm_pieces_free)
+
     def _batches(self, size: int) -> list[slice]:
         """Split the entries so that a batch's arrays, of this size for each, stay in the cache."""
         length = 1 + 2**16 // size
@@ -115,18 +126,19 @@ class Cut:
         return np.any(negative.any(axis=2) != negative.all(axis=2), axis=0)
 
     def simplices(
-        self, entries: np.ndarray, conforming: bool = False, level_set: int = -1
+        self, entries: np.ndarray, conforming: bool = False, rates: np.ndarray | None = None
     ) -> tuple[np.ndarray, ...]:
         """Split entries into simplices, in reference coordinates.
 
         Returns:
             Each simplex's entry, measure, normal and barycentric vertices. The last three have a
-            second axis: the value, then its derivatives by the level set at each vertex, if given.
+            second axis: the value, then its derivatives by a function at each vertex, if ``rates``
+            gives each level set's derivative by that function.
         """
-        arguments = self.geometry, entries, len(entries), conforming, level_set
+        arguments = self.geometry, entries, len(entries), conforming, pointer(rates)
         (rows,) = core.collect(lib.dm_simplices, *arguments, returns=[np.float64])
         shape = self.dim + 1 - self.is_surface, self.dim + 1
-        layers, width = (1 if level_set < 0 else self.dim + 2), 1 + self.dim + shape[0] * shape[1]
+        layers, width = (1 if rates is None else self.dim + 2), 1 + self.dim + shape[0] * shape[1]
         rows = rows.reshape(-1, 1 + layers * width)
         fields = rows[:, 1:].reshape(-1, layers, width)
         return (
@@ -153,14 +165,11 @@ class Cut:
             gradients: For each level set, None or the array to add this rank's share to.
         """
         nodes = reference.nodes(self.dim, degree)
-        negligible = self._negligible() if self.is_surface or self._facets is not None else None
-        outputs = ffi.new("double*[]", [pointer(gradient) for gradient in gradients])
-        rule = reference.core_rule(self.dim - self.is_surface, degree)
-        higher = [reference.core_rule(dim, degree + 1) for dim in range(3)]
+        negligible = self._negligible()
         for batch in self._batches(nodes.size):
-            entries, cotangents, turning = self.entries[batch], None, None
+            cotangents = turning = None
             if self.is_surface:
-                weights, normals = self._integrate(entries, degree)
+                weights, normals = self._integrate(self.entries[batch], degree)
                 samples = sample(batch, normals)
                 cotangents = np.einsum("eq,eqi->ei", weights, samples[..., 1:], order="C")
                 if negligible is not None:
@@ -168,13 +177,47 @@ class Cut:
             else:
                 samples = sample(batch, None)
             polynomials = samples[..., 0] @ nodes.to_basis_with_gradient.T
-            arrays = map(pointer, (polynomials, cotangents, negligible, turning))
-            functional = ffi.new("dm_functional*", (degree, *arrays, rule, higher))
-            arguments = self.geometry, entries, len(entries), functional, exact, outputs
-            core.call(lib.dm_gradient, *arguments)
+            arrays = dict(polynomials=polynomials, cotangents=cotangents, turning=turning)
+            fields = {name: pointer(array) for name, array in arrays.items()}
+            self._differentiate(batch, degree, negligible, fields, exact, gradients)
+
+    def add_rule_gradient(
+        self, degree: int, samples: Callable[[slice], dict], gradients: Sequence[np.ndarray | None]
+    ) -> None:
+        """Differentiate the sum of an integrand by a Gauss rule on each simplex. Collective.
+
+        Args:
+            degree: The degree of the rule.
+            samples: Given some entries, it returns the fields of their ``dm_samples``.
+            gradients: As for :meth:`add_gradient`.
+        """
+        negligible = self._negligible()
+        for batch in self._batches(3 * (self.dim + 1)):
+            data = samples(batch)
+            fields = {"samples": ffi.new("dm_samples*", data)}
+            self._differentiate(batch, degree, negligible, fields, False, gradients)
+
+    def _differentiate(
+        self,
+        batch: slice,
+        degree: int,
+        negligible: np.ndarray | None,
+        fields: dict,
+        exact: bool,
+        gradients: Sequence[np.ndarray | None],
+    ) -> None:
+        functional = ffi.new("dm_functional*", fields)
+        functional.degree, functional.negligible = degree, pointer(negligible)
+        functional.rule = reference.core_rule(self.dim - self.is_surface, degree)
+        functional.higher = [reference.core_rule(dim, degree + 1) for dim in range(3)]
+        outputs = ffi.new("double*[]", [pointer(gradient) for gradient in gradients])
+        entries = self.entries[batch]
+        core.call(lib.dm_gradient, self.geometry, entries, len(entries), functional, exact, outputs)
 
     def _negligible(self) -> np.ndarray | None:
         """Mark at each vertex the level sets that are zero to rounding in any cell round it."""
+        if not self.is_surface and self._facets is None:
+            return None
         mesh = self._mesh
         found: list[list[np.ndarray]] = [[] for _ in self._values]
         for batch in self._batches(self.dim + 1):

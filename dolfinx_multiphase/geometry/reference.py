@@ -25,7 +25,8 @@ def check_degree(degree: int, tdim: int) -> int:
     return int(degree)
 
 
-def _barycentric(points: np.ndarray) -> np.ndarray:
+def barycentric(points: np.ndarray) -> np.ndarray:
+    """Put the coordinate of vertex 0 before each point's reference coordinates."""
     return np.column_stack([1 - points.sum(axis=1), points])
 
 
@@ -34,11 +35,11 @@ def gauss(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """Return interior points, and positive weights that add up to 1."""
     if dim == 0 or degree <= 1:
         return np.full((1, dim + 1), 1 / (dim + 1)), np.ones(1)
-    # Basix's default rules are smaller, but at some other degrees they have negative weights.
-    small = degree == 2 or (dim == 2 and degree in (4, 5))
-    kind = basix.QuadratureType.default if small else basix.QuadratureType.gauss_jacobi
+    # Basix's default rules have negative weights at some degrees. Xiao and Gimbutas's have none,
+    # and on a tetrahedron they have a third of the points of a Gauss-Jacobi rule.
+    kind = basix.QuadratureType.xiao_gimbutas if dim > 1 else basix.QuadratureType.gauss_jacobi
     points, weights = map(np.asarray, basix.make_quadrature(CELLS[dim], degree, kind))
-    return _barycentric(points), weights / weights.sum()
+    return barycentric(points), weights / weights.sum()
 
 
 def core_rule(dim: int, degree: int) -> tuple:
@@ -70,7 +71,7 @@ class Nodes:
     def to_basis(self) -> np.ndarray:
         """The matrix that turns values at the nodes into coefficients in the core's basis."""
         table = np.empty((self.size, self.size))
-        points = _barycentric(self.points)
+        points = barycentric(self.points)
         core.call(core.lib.dm_basis, self.dim, self.degree, points, self.size, table)
         return np.linalg.inv(table)
 

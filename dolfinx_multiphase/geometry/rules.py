@@ -8,9 +8,8 @@ import numpy as np
 
 from dolfinx import fem
 from dolfinx_multiphase.geometry import reference
-from dolfinx_multiphase.geometry.background import background
+from dolfinx_multiphase.geometry.background import background, check_level_set
 from dolfinx_multiphase.geometry.sets import Domain, current_cuts
-from dolfinx_multiphase.geometry.snapshot import check_level_sets
 from dolfinx_multiphase.geometry.triangulation import cell_corners, check_domain
 from dolfinx_multiphase.parallel import require
 
@@ -47,7 +46,7 @@ class Quadrature:
         self._domain = check_domain(domain)
         self._degree = reference.check_degree(degree, domain.mesh.topology.dim)
         (self._cut,) = current_cuts(domain)
-        cells, local, points, weights, normals = self._evaluate(-1)
+        cells, local, points, weights, normals = self._evaluate(None)
         self._kept = keep_empty | (weights[:, 0] > 0)
         self.cells, self.reference_points = cells[self._kept], local[self._kept, 0, 1:]
         self.points, self.weights = points[self._kept, 0], weights[self._kept, 0]
@@ -55,16 +54,12 @@ class Quadrature:
 
     def derivative(self, phi: fem.Function) -> QuadratureDerivative:
         """Differentiate the rule by a level set, which must not have moved since. Collective."""
-        shares = self._domain._weights(check_level_sets(phi)[0])
-        if not shares:
+        check_level_set(phi)
+        if not any(phi is other for other in self._domain.level_sets):
             raise ValueError(f"The rule does not depend on the level set {phi.name!r}.")
         if current_cuts(self._domain)[0] is not self._cut:
             raise ValueError("The level sets have moved since this rule was made. Make a new one.")
-        parts = [self._evaluate(index)[2:] for index in shares]
-        points, weights, normals = [
-            arrays[0] if arrays[0] is None else sum(map(np.multiply, shares.values(), arrays))
-            for arrays in zip(*parts)
-        ]
+        _, _, points, weights, normals = self._evaluate(self._domain._rates(phi))
         error = ValueError(
             "A level set vanishes at a vertex, so points of zero weight carry part of the "
             "derivative. Make the rule with keep_empty=True."
@@ -77,10 +72,10 @@ class Quadrature:
             None if normals is None else normals[self._kept, 1:],
         )
 
-    def _evaluate(self, level_set: int) -> tuple:
+    def _evaluate(self, rates: np.ndarray | None) -> tuple:
         """Return the rule's arrays, with a second axis: the value, then any derivatives."""
         cut, mesh = self._cut, self._domain.mesh
-        entry, sizes, normals, vertices = cut.simplices(cut.entries, level_set=level_set)
+        entry, sizes, normals, vertices = cut.simplices(cut.entries, rates=rates)
         cells = np.r_[cut.whole, cut.entries["cell"][entry]]
         if not cut.is_surface:
             sizes = np.pad(sizes, ((len(cut.whole), 0), (0, 0)))

@@ -2,8 +2,11 @@
 """Regions and surfaces: set expressions in level sets."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import NoReturn
+
+import numpy as np
 
 import dolfinx
 from dolfinx import fem
@@ -44,9 +47,9 @@ class Domain:
         parents = {phi.count(): phi for s in self._snapshots for _, phi in s.terms}
         return [parents[age] for age in sorted(parents)]
 
-    def _weights(self, phi: fem.Function) -> dict[int, float]:
-        """Return the derivative by ``phi`` of each of the cutter's level sets that has one."""
-        return {i: w for i, s in enumerate(self._snapshots) for w, f in s.terms if f is phi}
+    def _rates(self, phi: fem.Function) -> np.ndarray:
+        """Return the derivative by ``phi`` of each of the cutter's level sets."""
+        return np.array([sum((w for w, f in s.terms if f is phi), 0.0) for s in self._snapshots])
 
     @property
     def _keys(self) -> tuple[Hashable, ...]:
@@ -57,7 +60,9 @@ class Domain:
 
     @cached_property
     def _program(self) -> Program:
-        return compile_regions(self._roots(), self._keys)
+        program = compile_regions(self._roots(), self._keys)
+        rank = np.linalg.matrix_rank([self._rates(phi) for phi in self.level_sets])
+        return replace(program, dependent=bool(rank < len(self._snapshots)))
 
     @cached_property
     def _key(self) -> Hashable:
@@ -178,7 +183,8 @@ def compile_regions(roots: list[Region], keys: Sequence[Hashable]) -> Program:
         operands = [done[id(a)] for a in region._operands] or [numbers[region._keys[0]]]
         node = region._op, operands[0], operands[-1]
         done[id(pending.pop())] = nodes.setdefault(node, len(nodes))
-    return Program(tuple(nodes), *(done[id(root)] for root in roots))
+    back, *front = (done[id(root)] for root in roots)
+    return Program(tuple(nodes), back, front[0] if front else -1)
 
 
 def current_cuts(*domains: Domain) -> list[Cut]:

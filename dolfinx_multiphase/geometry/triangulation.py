@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dolfinx.mesh import entities_to_geometry
 from dolfinx_multiphase.geometry.background import Background, background
 from dolfinx_multiphase.geometry.cut import Cut
 from dolfinx_multiphase.geometry.sets import Domain, Region, check_regions, current_cuts
@@ -36,7 +37,9 @@ def check_domain(domain: Domain) -> Domain:
 
 def cell_corners(mesh: Background, cells: np.ndarray) -> np.ndarray:
     """Return the coordinates of these cells' vertices, shape (n, tdim + 1, 3)."""
-    return mesh.mesh.geometry.x[mesh.mesh.geometry.dofmaps[0][cells]]
+    # Reading the geometry's dofmap would copy all of it.
+    nodes = entities_to_geometry(mesh.mesh, mesh.dim, np.ascontiguousarray(cells, np.int32))
+    return mesh.mesh.geometry.x.take(nodes.reshape(-1, mesh.dim + 1), axis=0)
 
 
 def _with_whole(cut: Cut, conforming: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -14,6 +14,7 @@ from scipy import ndimage
 import dolfinx
 from dolfinx import fem
 from dolfinx_multiphase.geometry.background import background
+from dolfinx_multiphase.geometry.spaces import check_mesh, check_space
 from dolfinx_multiphase.levelset.dofs import by_dof
 from dolfinx_multiphase.parallel import collective
 
@@ -147,11 +148,13 @@ def level_set(
     """
     V = mesh_or_space
     if isinstance(V, dolfinx.mesh.Mesh):
+        check_mesh(V)
         V = fem.functionspace(V, ("Lagrange", 1))
     if not isinstance(V, fem.FunctionSpace):
         raise TypeError(f"Expected a mesh or a function space, not {type(V).__name__}.")
     if not callable(shape):
         raise TypeError(f"shape must be a callable of x, not {type(shape).__name__}.")
+    check_space(V)
     phi = fem.Function(V, name=name)
     # The vertices' own coordinates have no rounding error, so a shape's exact zeros stay exact.
     x = by_dof(V, background(V).coordinates()).T
@@ -177,6 +180,8 @@ def _columns(**vectors: ArrayLike) -> list[np.ndarray]:
     """Check vectors of one dimension, and return them as columns."""
     columns = []
     for name, vector in vectors.items():
+        if np.asarray(vector).dtype.kind in "SUc" or callable(vector):
+            raise TypeError(f"{name} must be two or three real numbers, not {vector!r}.")
         column = np.array(vector, dtype=float)
         if column.shape not in ((2,), (3,)) or not np.isfinite(column).all():
             raise ValueError(f"{name} must be two or three finite numbers, not {vector!r}.")
@@ -200,5 +205,7 @@ def _unit(vector: np.ndarray, name: str) -> np.ndarray:
 
 
 def _check_radius(radius: float) -> None:
+    if np.asarray(radius).dtype.kind in "SUc" or np.size(radius) != 1 or radius is None:
+        raise TypeError(f"radius must be a number, not {radius!r}.")
     if not 0 < radius < np.inf:
         raise ValueError(f"radius must be positive and finite, not {radius!r}.")

@@ -15,7 +15,8 @@ void bad_arguments() {
   double* const rows[] = {x, x};
   const int32_t facets[] = {0, 1, 2};
   const uint64_t none[3] = {};
-  const dm_functional f{2, x, x, none, x, rule, {cubic[0].rule(), rule, cubic[2].rule()}};
+  const dm_functional f{2, x, x, none, x, rule, {cubic[0].rule(), rule, cubic[2].rule()},
+                        nullptr};
   dm_array a{}, c{};
   const auto refused = [&](int status) {
     if (!record(property("bad arguments give a status", 0), status == 0 || !*dm_error()))
@@ -24,7 +25,7 @@ void bad_arguments() {
   };
   const auto refused_entries = [&](const dm_geometry* g, const dm_entry* entries, int count) {
     refused(dm_moments(g, entries, count, 2, &rule, x, x));
-    refused(dm_simplices(g, entries, count, 0, 0, &a));
+    refused(dm_simplices(g, entries, count, 0, x, &a));
     refused(dm_gradient(g, entries, count, &f, 0, rows));
     refused(dm_gradient(g, entries, count, &f, 1, rows));
   };
@@ -62,8 +63,7 @@ void bad_arguments() {
   refused(dm_moments(&good, &entry, 1, 2, nullptr, x, x));
   refused(dm_moments(&good, &entry, 1, 2, &rule, nullptr, x));
   refused(dm_moments(&good, &entry, 1, 2, &rule, x, nullptr));
-  for (const int l : {-2, 2}) refused(dm_simplices(&good, &entry, 1, 0, l, &a));
-  refused(dm_simplices(&good, &entry, 1, 0, 0, nullptr));
+  refused(dm_simplices(&good, &entry, 1, 0, x, nullptr));
   refused(dm_gradient(&good, &entry, 1, nullptr, 0, rows));
   refused(dm_gradient(&good, &entry, 1, &f, 0, nullptr));
   for (const auto field :
@@ -72,6 +72,28 @@ void bad_arguments() {
     bad.*field = nullptr;
     refused(dm_gradient(&good, &entry, 1, &bad, 0, rows));
   }
+  const dm_jet jet{DM_COORDINATES, 0, 0, 3, 3, 1, x}, sideless{DM_TEST, 1, 0, 1, 3, 1, x};
+  const dm_integrand integrand{1, 2, 2, 1, 1, &jet, 5, 1, 0, 1};
+  dm_pieces* pieces = nullptr;
+  const auto refused_integrand = [&](auto field, auto value) {
+    dm_integrand bad = integrand;
+    bad.*field = value;
+    refused(dm_pieces_create(&good, &entry, 1, &bad, nullptr, &rule, &pieces));
+    const dm_samples samples{&bad, x, x, 0, x, nullptr};
+    dm_functional sampled = f;
+    sampled.samples = &samples;
+    refused(dm_gradient(&good, &entry, 1, &sampled, 0, rows));
+  };
+  for (const auto field : {&dm_integrand::tdim, &dm_integrand::dim, &dm_integrand::sides,
+                           &dm_integrand::rows, &dm_integrand::num_jets})
+    refused_integrand(field, -1);
+  refused_integrand(&dm_integrand::tdim, 3), refused_integrand(&dm_integrand::kernel, 0);
+  refused_integrand(&dm_integrand::jets, nullptr), refused_integrand(&dm_integrand::jets, &sideless);
+  refused(dm_pieces_create(&good, &entry, 1, nullptr, nullptr, &rule, &pieces));
+  refused(dm_pieces_create(&good, &entry, 1, &integrand, nullptr, nullptr, &pieces));
+  refused(dm_pieces_create(&good, &entry, 1, &integrand, nullptr, &rule, nullptr));
+  succeed(dm_pieces_create(&good, &entry, 1, &integrand, nullptr, &rule, &pieces));
+  dm_pieces_free(pieces), dm_pieces_free(nullptr);
   for (const int count : {-1, 0}) refused(dm_components(&good, facets, count, &a));
   refused(dm_components(&good, nullptr, 3, &a)), refused(dm_components(&good, facets, 3, nullptr));
   refused(dm_basis(0, 1, x, 1, x)), refused(dm_basis(2, -1, x, 1, x));

@@ -30,7 +30,7 @@ struct Batch {
     const int n = int(nodes.size());
     return {dim, count, int(values[0].size()), level_sets(), n, cells.data(), rows.data(),
             lowered.empty() ? nullptr : lowered.data(), nodes.data(),
-            set == Set::complement ? n - 1 : n - 2, set == Set::boundary ? n - 1 : -1, nullptr};
+            set == Set::complement ? n - 1 : n - 2, set == Set::boundary ? n - 1 : -1, nullptr, 0};
   }
 
   /// Record an error, and print the cell for each property's first few failures.

@@ -30,7 +30,7 @@ void gradients(const Batch& b, const Moments& region) {
   }
   const dm_functional f{2, polynomials.data(), surface ? cotangents.data() : nullptr,
                         negligible.data(), turning.data(), cubic[d - surface].rule(),
-                        {cubic[0].rule(), cubic[1].rule(), cubic[2].rule()}};
+                        {cubic[0].rule(), cubic[1].rule(), cubic[2].rule()}, nullptr};
   std::array<std::vector<Doubles>, 2> results;
   for (const int exact : {0, 1}) {
     results[exact].assign(b.level_sets(), Doubles(b.cells.size()));

@@ -57,7 +57,7 @@ Doubles facet_moments(const Batch& b, int facet) {
   const dm_geometry g = f.geometry(Set::region);
   const Cut cut(g);
   dm_array array{};
-  succeed(dm_simplices(&g, cut.entries.data(), cut.size(), below(2), -1, &array));
+  succeed(dm_simplices(&g, cut.entries.data(), cut.size(), below(2), nullptr, &array));
   const Doubles rows = take<double>(array);
   Doubles points, weights, identity(d * d);
   std::vector<int> owners;

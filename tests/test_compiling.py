@@ -1,0 +1,203 @@
+# SPDX-License-Identifier: MIT
+"""What is compiled and when: the cache, stock compilers, and inputs that FFCx reads its own way."""
+
+import fcntl
+import gc
+import os
+import threading
+import weakref
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from helpers import (
+    WORLD,
+    along,
+    close,
+    difference,
+    noise,
+    rate,
+    regions,
+    set_values,
+    shuffled_mesh,
+    unit_mesh,
+)
+
+import basix.ufl
+import dolfinx_multiphase as dm
+import ufl
+from dolfinx import fem
+from dolfinx import mesh as meshes
+from dolfinx_multiphase.geometry.affine import combination
+
+
+@pytest.fixture
+def strip():
+    return regions(unit_mesh(2, 4), lambda x: x[0] - 0.3)[0]
+
+
+def unfinished(folder):
+    """Leave the folder's modules as a run that was killed an hour ago would have."""
+    WORLD.barrier()
+    if WORLD.rank == 0:
+        for ready in folder.glob("*.c.cached"):
+            ready.unlink()
+            claim = ready.with_suffix("")
+            claim.write_text("")
+            os.utime(claim, (claim.stat().st_mtime - 3600,) * 2)
+    WORLD.barrier()
+
+
+def test_a_killed_compilation_is_taken_over(strip, folder):
+    J, options = 1 * dm.dx(strip), {"cache_dir": folder}
+    dm.form(J, jit_options=options)
+    unfinished(folder)
+    assert dm.integrate(dm.form(J, jit_options=options)) == close(0.3)
+
+
+@pytest.mark.skip_in_parallel
+def test_a_slow_compilation_is_waited_for(strip, folder):
+    J, options = 1 * ufl.dx(strip.mesh), {"cache_dir": folder}
+    fem.form(J, jit_options=options)
+    (claim,) = folder.glob("*.c")
+    unfinished(folder)
+    with (folder / "compiling.lock").open() as lock:
+        fcntl.flock(lock, fcntl.LOCK_SH)
+
+        def finish():
+            claim.with_suffix(".c.cached").touch()
+            fcntl.flock(lock, fcntl.LOCK_UN)
+
+        other_run = threading.Timer(1.5, finish)
+        other_run.start()
+        assert fem.assemble_scalar(fem.form(J, jit_options=options)) == close(1)
+        other_run.join()
+    assert claim.read_text() == ""
+
+
+def test_gradients_take_the_options_and_finer_meshes_the_same_modules(folder):
+    modules = []
+    for n in (2, 5):
+        (D,) = regions(unit_mesh(2, n), lambda x: x[0] - 0.3)
+        J = dm.form(ufl.exp(D.level_sets[0]) * dm.dx(D), jit_options={"cache_dir": folder})
+        compiled = len(list(folder.glob("*.so")))
+        WORLD.barrier()
+        assert rate(J, D.level_sets[0]) == close(-np.exp(-0.3), 1e-3)
+        modules.append((compiled, len(list(folder.glob("*.so")))))
+    assert modules[0][0] < modules[0][1] == modules[1][1]
+
+
+def test_stock_compilers_refuse_functions_that_follow_level_sets(strip):
+    marker = dm.isolated_volumes(strip, vertices=[0])
+    for live in (marker, combination([(2, strip.level_sets[0])])):
+        with pytest.raises(TypeError, match=r"dm\.form"):
+            fem.form(live * ufl.dx)
+        with pytest.raises(TypeError, match=r"copy\(\)"):
+            fem.Expression(2 * live, np.zeros((1, 2)))
+    J = dm.form(live * ufl.dx)
+    strip.level_sets[0].x.array[:] = 3
+    assert dm.integrate(J) == close(6)
+
+
+@pytest.mark.parametrize("case", range(3))
+def test_derivatives_keep_the_rule_of_an_uncut_term(strip, case):
+    """FFCx gives one rule to all terms over a measure, and takes it from any quadrature element."""
+    (phi,), dx = strip.level_sets, ufl.dx(strip.mesh)
+    points = basix.ufl.quadrature_element("triangle", degree=1)
+    q = fem.Function(fem.functionspace(strip.mesh, points))
+    tagged = dx(subdomain_data=meshes.meshtags(strip.mesh, 2, np.zeros(1, np.int32), 1))
+    J = [(q + phi**4) * dx, q * dx + phi**4 * dx, phi**6 * tagged + ufl.exp(9 * phi) * dx][case]
+    direction = set_values(phi.copy(), noise(0))
+    expected = difference(lambda: dm.integrate(J), phi, direction)
+    assert along(dm.shape_gradient(J, [phi])[0], direction) == close(expected, 1e-9)
+
+
+def test_data_of_a_facet_mesh_on_cut_facets():
+    cube = shuffled_mesh(3, 2)
+    cube.topology.create_connectivity(2, 3)
+    skin, link, *_ = meshes.create_submesh(cube, 2, meshes.exterior_facet_indices(cube.topology))
+    ds, c = dm.ds(*regions(cube, lambda x: x[0] - 0.3)), fem.Constant(skin, 1.0)
+    J = dm.form(c * ufl.SpatialCoordinate(cube)[0] * ds, entity_maps=[link])
+    c.value = 3
+    assert dm.integrate(J) == close(3 * 4 * 0.3**2 / 2)
+    with pytest.raises(ValueError, match="SpatialCoordinate of a facet mesh"):
+        dm.form(ufl.SpatialCoordinate(skin)[0] * ds, entity_maps=[link])
+
+
+def test_a_region_on_one_rank_with_a_field_that_needs_permutations():
+    (corner,) = regions(unit_mesh(2, 6), lambda x: x[0] + x[1] - 0.1)
+    flux = fem.Function(fem.functionspace(corner.mesh, ("RT", 1)))
+    J = (1 + flux[0]) * dm.dx(corner) + ufl.exp(flux[1]) * dm.dx(corner)
+    assert rate(J, corner.level_sets[0]) == close(-0.2)
+
+
+def test_ghost_penalty_across_a_fold():
+    """Along the sheet, s is smooth and |s - 1/2| has a jump of 2 in its slope on the fold."""
+
+    def fold(x):
+        return np.column_stack([np.minimum(x[:, 0], 0.5), x[:, 1], np.maximum(x[:, 0] - 0.5, 0)])
+
+    (D,) = regions(shuffled_mesh(2, 4, move=fold), lambda x: x[0] + x[2] - 0.6)
+    u = D.level_sets[0].copy()
+    J = dm.ghost_penalty(u, u, D, weight=1.0)
+    assert dm.integrate(J) == close(0)
+    set_values(u, lambda x: abs(x[0] + x[2] - 0.5))
+    assert dm.integrate(J) == close(4 * np.sqrt(2) / 4)
+
+
+def test_meshes_and_spaces_that_the_cutter_would_misread(strip):
+    P1 = basix.create_element(
+        basix.ElementFamily.P, basix.CellType.triangle, 1, dof_ordering=[1, 2, 0]
+    )
+    V = fem.functionspace(strip.mesh, basix.ufl.wrap_element(P1))
+    with pytest.raises(ValueError, match="dof_ordering"):
+        dm.Region(fem.Function(V))
+    with pytest.raises(ValueError, match="float64"):
+        dm.level_set(meshes.create_unit_square(WORLD, 2, 2, dtype=np.float32), lambda x: x[0])
+    x = np.array([[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1], [0, -1, 0.0]])
+    domain = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(3,)))
+    cells = np.array([[0, 1, 2], [0, 1, 3], [0, 1, 4]])
+    fan = meshes.create_mesh(MPI.COMM_SELF, cells, domain, x, max_facet_to_cell_links=3)
+    with pytest.raises(ValueError, match="More than two cells"):
+        dm.isolated_volumes(*regions(fan, lambda x: x[0] - 0.3), vertices=[0])
+
+
+def test_arguments_of_the_wrong_type_are_named(strip):
+    (phi,), gamma, grad = strip.level_sets, dm.boundary(strip), ufl.grad
+    tags = meshes.meshtags(strip.mesh, 0, np.zeros(1, np.int32), 1)
+    for action, words in [
+        (lambda: dm.ds(strip, tags), "MeshTags.find.*not MeshTags"),
+        (lambda: dm.isolated_volumes(strip, facets=lambda x: x[0] < 0), "not function"),
+        (lambda: dm.dx(strip, metadata=2), "dict, not int"),
+        (lambda: dm.form(phi), "by a measure"),
+        (lambda: dm.form("phi"), "not str"),
+        (
+            lambda: dm.form(1 * dm.dx(strip), entity_maps={strip.mesh: [0]}),
+            "list of the EntityMaps",
+        ),
+        (lambda: dm.ghost_penalty(phi, phi, phi), "Expected a Region"),
+        (lambda: dm.ghost_penalty([phi], phi, strip), "u must be.*not list"),
+        (lambda: dm.ghost_penalty(phi, phi, strip, order=1.5), "integer, not 1.5"),
+        (lambda: dm.nitsche_coupling([phi] * 2, [phi] * 2, grad, gamma, 1), "flux must be a list"),
+        (lambda: dm.nitsche_coupling([phi] * 2, [phi] * 2, [grad(phi)] * 2, gamma, 1), "function"),
+        (lambda: dm.patch_load(1, phi, [strip], strip), "v must be a list"),
+        (lambda: dm.patch_load(1, [phi], [strip], tags), "not MeshTags"),
+        (lambda: dm.ball((0, 0), "1"), "radius must be a number"),
+        (lambda: dm.box("left", (1, 1)), "lower must be"),
+    ]:
+        with pytest.raises(TypeError, match=words):
+            action()
+
+
+def test_dropped_meshes_are_freed():
+    def use():
+        (D,) = regions(unit_mesh(2, 4), lambda x: x[0] - 0.3)
+        J = ufl.exp(D.level_sets[0]) * dm.dx(D)
+        dm.integrate(J), dm.shape_gradient(J, D.level_sets), dm.quadrature(D, 1)
+        dm.isolated_volumes(D, vertices=[0]).x  # noqa: B018
+        return weakref.ref(D.mesh)
+
+    mesh = use()
+    gc.collect()
+    assert mesh() is None
