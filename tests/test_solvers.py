@@ -4,6 +4,7 @@
 import contextlib
 import gc
 import weakref
+from unittest import mock
 
 from mpi4py import MPI
 
@@ -12,6 +13,7 @@ from helpers import WORLD, close, largest, regions, unit_mesh
 from physics import poisson
 
 import basix.ufl
+import dolfinx
 import dolfinx_multiphase as dm
 import ufl
 from dolfinx import fem
@@ -140,6 +142,26 @@ def test_part_of_a_function_is_refused():
             dm.LinearProblem(u * v * dm.dx(body), v * dm.dx(body), u=given)
     with pytest.raises(ValueError, match="collapse"):
         dm.NonlinearProblem(part * v * dm.dx(body), part)
+
+
+def test_compiler_options_reach_adjoints_and_gradients():
+    (body,) = regions(unit_mesh(2, 4), DISC)
+    V, dx = body.level_sets[0].function_space, dm.dx(body)
+    jit_options = {"cffi_extra_compile_args": ["-O0"]}
+    u, v, w = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
+    # Every compilation reads its options here, whether or not the cache has the result.
+    with mock.patch("dolfinx.jit.get_options", wraps=dolfinx.jit.get_options) as reading:
+        first = dm.LinearProblem(u * v * dx, v * dx, jit_options=jit_options)
+        second = dm.NonlinearProblem((w - first.u) * v * dx, w, jit_options=jit_options)
+        J = dm.ReducedFunctional(
+            dm.form(w * dx, jit_options=jit_options), body.level_sets, [first, second]
+        )
+        before = reading.call_count
+        J.value(), J.gradient()
+    assert WORLD.allreduce(reading.call_count - before) >= 5
+    assert all(
+        jit_options.items() <= (call.args[0] or {}).items() for call in reading.call_args_list
+    )
 
 
 def study():

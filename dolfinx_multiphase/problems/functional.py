@@ -4,12 +4,15 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 import ufl
 from dolfinx import fem, la
-from dolfinx_multiphase.forms.compiled import functional_source, integrate
+from dolfinx_multiphase.forms.compiled import form, functional_source, integrate, options_of
 from dolfinx_multiphase.forms.degrees import with_degrees
 from dolfinx_multiphase.forms.gradient import check_method, shape_gradient
 from dolfinx_multiphase.geometry.snapshot import check_level_sets
@@ -19,7 +22,7 @@ from dolfinx_multiphase.problems.dependencies import (
     refuse_views,
     warn_of_unlisted,
 )
-from dolfinx_multiphase.problems.problem import Problem
+from dolfinx_multiphase.problems.problem import Problem, Source
 from dolfinx_multiphase.problems.watch import Watch
 
 #: An operation's value, and its partial derivatives by its two operands, each computed on demand.
@@ -77,18 +80,18 @@ class Functional:
             problem._solve_if_stale()
         total = [fem.create_vector(phi.function_space) for phi in self.level_sets]
 
-        def add(J: ufl.Form, weight: float, method: str) -> None:
+        def add(J: Source, weight: float, method: str) -> None:
             for vector, term in zip(total, shape_gradient(J, self.level_sets, method)):
                 vector.array[:] += weight * term.array
 
         for integral, weight in terms:
-            add(integral._form, weight, integral.method)
+            add(integral._source, weight, integral.method)
         for i, problem in reversed(list(enumerate(problems))):
             users = [(J, weight) for J, weight in terms if problem in J._problems]
-            loads = [weight * problem._derivative_of(J._form) for J, weight in users]
-            loads += [problem._derivative_of(later._lagrangian) for later in problems[i + 1 :]]
+            loads = [weight * problem._derivative_of(J._source) for J, weight in users]
+            loads += [problem._derivative_of(later._source) for later in problems[i + 1 :]]
             problem._solve_adjoint(sum(loads[1:], loads[0]))
-            add(problem._lagrangian, 1.0, users[0][0].method)
+            add(problem._source, 1.0, users[0][0].method)
         return total
 
     __add__, __radd__ = _operator("+"), _operator("+", True)
@@ -126,7 +129,8 @@ class ReducedFunctional(Functional):
     """An integral as a function of the level sets, with its states solved for.
 
     Args:
-        J: A UFL functional, or the result of :func:`form` for one.
+        J: A UFL functional, or the result of :func:`form` for one, whose compiler options then
+            apply to its derivatives too.
         level_sets: The level sets to differentiate by. Any others stay fixed.
         problems: The problems whose solutions enter ``J``, directly or through later problems.
             Those that do not are never solved. Any other function is held fixed, with a warning
@@ -142,6 +146,7 @@ class ReducedFunctional(Functional):
         method: str = "dual",
     ) -> None:
         self._form = with_degrees(functional_source(J))
+        self._source = Source(self._form, options_of(J))
         self.level_sets, self.method = check_level_sets(level_sets), check_method(method)
         given = listed("problems", problems, Problem, "dm.LinearProblem or dm.NonlinearProblem")
         if getattr(J, "entity_maps", None):
@@ -162,6 +167,11 @@ class ReducedFunctional(Functional):
         self._evaluated = False
         self._warned = warn_of_unlisted(self._watch.functions, self._problems, self.level_sets)
 
+    @cached_property
+    def _compiled(self) -> ufl.Form | fem.Form:
+        empty = self._form.empty()
+        return self._form if empty else form(self._form, np.float64, *self._source.options)
+
     def _check_listing(self) -> None:
         """Look once more for unlisted problems, which may have been made after the functional."""
         if not (self._evaluated or self._warned):
@@ -179,7 +189,7 @@ class ReducedFunctional(Functional):
         for problem in self._problems:
             problem._solve_if_stale()
         if self._watch.changed():
-            self._value = integrate(self._form)
+            self._value = integrate(self._compiled)
             self._watch.remember()
         return self._value
 

@@ -33,7 +33,7 @@ class LinearProblem(Problem):
             matrix is symmetric, and LU otherwise.
         petsc_options_prefix: The prefix under which the command line can override them.
         form_compiler_options: As for :func:`dolfinx.fem.form`.
-        jit_options: Likewise.
+        jit_options: Likewise. Both also apply to the adjoint and the shape gradient.
     """
 
     def __init__(

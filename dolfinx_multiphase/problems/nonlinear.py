@@ -40,7 +40,7 @@ class NonlinearProblem(Problem):
             1e-10, with MUMPS, by whole steps or, should those fail, a backtracking line search.
         petsc_options_prefix: The prefix under which the command line can override them.
         form_compiler_options: As for :func:`dolfinx.fem.form`.
-        jit_options: Likewise.
+        jit_options: Likewise. Both also apply to the adjoint and the shape gradient.
 
     Attributes:
         iterations: The number of Newton steps in the last solve, failed attempts included.

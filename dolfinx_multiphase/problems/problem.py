@@ -4,7 +4,7 @@
 import weakref
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -14,7 +14,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx_multiphase.backend import is_value_of
-from dolfinx_multiphase.forms.compiled import require_finite
+from dolfinx_multiphase.forms.compiled import Options, require_finite
 from dolfinx_multiphase.forms.gradient import partial_derivative
 from dolfinx_multiphase.problems.arguments import kinds, listed
 from dolfinx_multiphase.problems.system import System
@@ -22,6 +22,13 @@ from dolfinx_multiphase.problems.watch import Watch
 
 #: The problems that exist, so that a functional can tell a solution from fixed data.
 existing: "weakref.WeakSet[Problem]" = weakref.WeakSet()
+
+
+class Source(NamedTuple):
+    """A functional, with the compiler options that everything derived from it takes."""
+
+    ufl_form: ufl.Form
+    options: Options
 
 
 def as_functions(u: fem.Function | Sequence[fem.Function]) -> list[fem.Function]:
@@ -49,6 +56,8 @@ class Problem:
         bcs: The Dirichlet conditions.
         solves: How many times the problem has been solved.
     """
+
+    _compiler: dict[str, Any]
 
     def __init__(
         self, u: Any, bcs: Sequence[fem.DirichletBC] | None, system: System, forms: Any
@@ -120,6 +129,13 @@ class Problem:
         self._system.update(self._fields.dirichlet(self.bcs)[0])
         self._fields.write(self._system.solve(-load, transpose=True), self._multipliers)
 
-    def _derivative_of(self, J: ufl.Form) -> np.ndarray:
+    @property
+    def _source(self) -> Source:
+        """The Lagrangian, with the problem's compiler options."""
+        options = self._compiler["form_compiler_options"], self._compiler["jit_options"]
+        return Source(self._lagrangian, options)
+
+    def _derivative_of(self, J: Source) -> np.ndarray:
         """Assemble a functional's derivative by the solution."""
-        return self._fields.assemble([partial_derivative(J, u) for u in self._functions])
+        forms = [partial_derivative(J.ufl_form, u, None, J.options) for u in self._functions]
+        return self._fields.assemble(forms)
