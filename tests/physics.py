@@ -8,6 +8,9 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import locate_entities_boundary
 
+#: For forms that are assembled on a few cells only, where compiling is the greater cost.
+QUICK = {"cffi_extra_compile_args": ["-O0"]}
+
 
 def nitsche(u, v, g, flux, surface, penalty=40):
     """The residual that imposes u = g on a surface."""

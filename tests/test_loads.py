@@ -3,8 +3,8 @@
 
 import numpy as np
 import pytest
-from helpers import close, largest, regions, set_values, size, unit_mesh
-from physics import boundary_condition, hooke, left
+from helpers import close, largest, regions, set_values, unit_mesh
+from physics import QUICK, boundary_condition, hooke, left
 
 import basix.ufl
 import dolfinx_multiphase as dm
@@ -26,9 +26,9 @@ def problem_of(kind, a, L, bcs):
     """The problem a(u, v) = L(v), for a direct solver, multigrid or Newton's method."""
     if kind == "newton":
         u = fem.Function(L.arguments()[0].ufl_function_space())
-        return dm.NonlinearProblem(ufl.action(a, u) - L, u, bcs=bcs)
+        return dm.NonlinearProblem(ufl.action(a, u) - L, u, bcs=bcs, jit_options=QUICK)
     options = {"direct": None, "lu": {"pc_type": "lu"}, "multigrid": dm.amg_options()}[kind]
-    return dm.LinearProblem(a, L, bcs=bcs, petsc_options=options)
+    return dm.LinearProblem(a, L, bcs=bcs, petsc_options=options, jit_options=QUICK)
 
 
 @pytest.mark.parametrize("kind", ["direct", "newton"])
@@ -58,7 +58,7 @@ def test_phases_can_share_a_patch_but_one_must_take_each_part(mixed):
     u, v, phases = ufl.TrialFunctions(W), ufl.TestFunctions(W), [lower, material - lower]
     a = sum(u[i] * v[i] * dm.dx(phases[i]) for i in range(2))
     second = fem.Constant(mesh, 1.0)
-    state = dm.LinearProblem(a, (v[0] + second * v[1]) * right_side(mesh))
+    state = dm.LinearProblem(a, (v[0] + second * v[1]) * right_side(mesh), jit_options=QUICK)
     # Testing with 1 gives the load on the lower field's active dofs, which end at y = 0.5.
     assert dm.integrate(state.solve()[0] * dm.dx(lower)) == close(0.55, 1e-10)
     second.value = 0
@@ -84,9 +84,11 @@ class Island:
         bcs = [fem.dirichletbc(self.wall, fem.locate_dofs_geometrical(V, left), V)]
         self.state = problem_of(kind, a, v * dm.dx(self.held) + self.load * v * dx, bcs)
 
-    def mean(self, wall, load, spring=0.0):
+    def peak(self, wall, load, spring=0.0):
         self.wall.value, self.load.value, self.spring.value = wall, load, spring
-        return dm.integrate(self.state.solve() * dm.dx(self.disc)) / size(dm.dx(self.disc))
+        u = self.state.solve()
+        x = u.function_space.tabulate_dof_coordinates()
+        return largest(u.x.array[x[:, 0] > 0.5])
 
 
 @pytest.mark.parametrize("kind", ["direct", "lu", "multigrid", "newton"])
@@ -94,28 +96,29 @@ def test_a_loaded_island_raises_however_light_its_load(kind):
     island = Island(kind)
     for wall, load in [(0, 1), (293, 0.1), (0, 1e-6), (293, 1e-6), (293, 1e-11)]:
         with pytest.raises(dm.SolveError, match="isolated_volumes"):
-            island.mean(wall, load)
-    assert island.mean(293, 0) == close(0)
+            island.peak(wall, load)
+    assert island.peak(293, 0) == close(0)
 
 
 @pytest.mark.parametrize("kind", ["direct", "multigrid", "newton"])
 def test_weak_springs_carry_an_island(kind):
     for wall, load, spring in [(0, 1, 1e-4), (293, 1e-9, 1e-4), (293, 1e-6, 1e-7)]:
-        assert Island(kind).mean(wall, load, spring) == pytest.approx(load / spring, rel=1e-3)
+        assert Island(kind).peak(wall, load, spring) == pytest.approx(load / spring, rel=1e-3)
 
 
 def test_newton_solves_a_linear_problem_with_new_dirichlet_values_in_one_step():
     island = Island("newton")
-    assert island.mean(2, 3, 4) == close(0.75, 1e-10) and island.state.iterations == 1
+    assert island.peak(2, 3, 4) == close(0.75, 1e-10) and island.state.iterations == 1
 
 
 def test_a_speck_on_springs_can_shrink_to_nothing():
     island = Island("direct")
+    strip = island.state.u.function_space.tabulate_dof_coordinates()[:, 0] < 0.26
     for radius in 10.0 ** -np.arange(2, 14, 0.5):
         set_values(island.disc.level_sets[0], dm.ball([0.75, 0.5], radius))
-        island.mean(0, 1, 1e-4)
+        island.peak(0, 1, 1e-4)
         # The strip has u = 0.3 x - x^2 / 2.
-        assert dm.integrate(island.state.u * dm.dx(island.held)) == pytest.approx(0.009, rel=0.02)
+        assert largest(island.state.u.x.array[strip]) == pytest.approx(0.04375, rel=0.02)
 
 
 def test_a_body_that_can_slide_carries_only_loads_in_balance():
@@ -125,7 +128,7 @@ def test_a_body_that_can_slide_carries_only_loads_in_balance():
     a = ufl.inner(hooke(0.6, 0.4)(u), ufl.grad(v)) * dm.dx(body) + dm.ghost_penalty(u, v, body)
     wall = fem.locate_dofs_topological(V.sub(0), 1, locate_entities_boundary(body.mesh, 1, left))
     L = 1e-5 * (x[1] - 0.5 + net) * v[1] * dm.dx(body)
-    state = dm.LinearProblem(a, L, bcs=[fem.dirichletbc(100.0, wall, V.sub(0))])
+    state = dm.LinearProblem(a, L, bcs=[fem.dirichletbc(100.0, wall, V.sub(0))], jit_options=QUICK)
     state.solve()
     net.value = 1
     with pytest.raises(dm.SolveError, match="no support"):

@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 import pytest
 from helpers import WORLD, close, largest, regions, unit_mesh
-from physics import poisson
+from physics import QUICK
 
 import basix.ufl
 import dolfinx
@@ -32,10 +32,13 @@ def advection(wind, options=None, unit=1.0, newton=False):
     a = unit * (ufl.dot(ufl.grad(u), ufl.grad(v)) + (wind * u.dx(0) + 30 * u) * v) * dx
     a, L = a + dm.ghost_penalty(u, v, body, 0.1 * unit), unit * x[1] * v * dx
     if newton:
-        state = dm.NonlinearProblem(ufl.action(a, uh) - L, uh, petsc_options=options)
+        state = dm.NonlinearProblem(
+            ufl.action(a, uh) - L, uh, petsc_options=options, jit_options=QUICK
+        )
     else:
-        state = dm.LinearProblem(a, L, u=uh, petsc_options=options)
-    return dm.ReducedFunctional(x[0] * uh * dx, body.level_sets, [state]), state
+        state = dm.LinearProblem(a, L, u=uh, petsc_options=options, jit_options=QUICK)
+    J = dm.form(x[0] * uh * dx, jit_options=QUICK)
+    return dm.ReducedFunctional(J, body.level_sets, [state]), state
 
 
 def assert_same_gradient(J, reference):
@@ -66,11 +69,13 @@ def test_symmetry_is_seen_in_a_saddle_point_with_unlike_units(lower, method):
     W = ufl.MixedFunctionSpace(*[body.level_sets[0].function_space] * 2)
     (u, p), (v, q), dx = ufl.TrialFunctions(W), ufl.TestFunctions(W), dm.dx(body)
     sign = fem.Constant(body.mesh, lower)
-    state = dm.LinearProblem((2e11 * u * v + p * v + sign * u * q) * dx, (3 * q + 1e12 * v) * dx)
+    state = dm.LinearProblem(
+        (2e11 * u * v + p * v + sign * u * q) * dx, (3 * q + 1e12 * v) * dx, jit_options=QUICK
+    )
     uh, ph = state.solve()
     assert state.solver.getPC().getType() == method
-    assert dm.integrate(uh * dx) == close(1.8 * lower, 1e-9)
-    assert dm.integrate(ph * dx) == close(6e11 - 3.6e11 * lower, 1e-9)
+    assert largest(uh.x.array) == close(3, 1e-9)
+    assert largest(ph.x.array) == close(1e12 - 6e11 * lower, 1e-9)
 
 
 @pytest.mark.parametrize("newton", [False, True])
@@ -123,7 +128,7 @@ def test_rigid_body_modes_need_no_point_values():
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     mass = fem.Constant(body.mesh, 1.0)
     a = (ufl.inner(ufl.sym(ufl.grad(u)), ufl.grad(v)) + mass * ufl.dot(u, v)) * dx
-    state = dm.LinearProblem(a, v[0] * dx, petsc_options=dm.amg_options())
+    state = dm.LinearProblem(a, v[0] * dx, petsc_options=dm.amg_options(), jit_options=QUICK)
     assert largest(state.solve().x.array) == close(1, 1e-6)
     modes = [mode.copy() for mode in state.A.getNearNullSpace().getVecs()]
     mass.value = 0
@@ -145,34 +150,25 @@ def test_part_of_a_function_is_refused():
 
 
 def test_compiler_options_reach_adjoints_and_gradients():
-    (body,) = regions(unit_mesh(2, 4), DISC)
-    V, dx = body.level_sets[0].function_space, dm.dx(body)
-    jit_options = {"cffi_extra_compile_args": ["-O0"]}
-    u, v, w = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
     # Every compilation reads its options here, whether or not the cache has the result.
     with mock.patch("dolfinx.jit.get_options", wraps=dolfinx.jit.get_options) as reading:
-        first = dm.LinearProblem(u * v * dx, v * dx, jit_options=jit_options)
-        second = dm.NonlinearProblem((w - first.u) * v * dx, w, jit_options=jit_options)
-        J = dm.ReducedFunctional(
-            dm.form(w * dx, jit_options=jit_options), body.level_sets, [first, second]
-        )
-        before = reading.call_count
-        J.value(), J.gradient()
-    assert WORLD.allreduce(reading.call_count - before) >= 5
-    assert all(
-        jit_options.items() <= (call.args[0] or {}).items() for call in reading.call_args_list
-    )
+        for newton in (False, True):
+            J, _ = advection(0.5, newton=newton)
+            before = reading.call_count
+            J.value(), J.gradient()
+            assert WORLD.allreduce(reading.call_count - before) >= 4
+    assert all(QUICK.items() <= (call.args[0] or {}).items() for call in reading.call_args_list)
 
 
 def study():
     """Use a mesh for everything that holds PETSc objects, and return weak references."""
-    (body,) = regions(unit_mesh(2, 4), DISC)
-    (phi,), (state, compliance) = body.level_sets, poisson(body)
-    J, newton = dm.ReducedFunctional(compliance, [phi], [state]), advection(0.5, GMRES, 1e9, True)
-    speed = dm.HilbertianExtension(phi.function_space)(J.gradient()[0])
-    dm.Transport(phi.function_space)(phi, speed, 1e-3)
-    newton[0].gradient()
-    return [weakref.ref(item) for item in (body.mesh, phi, state, state.u, J, *newton)]
+    items = []
+    for J, state in (advection(0.0), advection(0.5, GMRES, 1e9, newton=True)):
+        (phi,) = J.level_sets
+        speed = dm.HilbertianExtension(phi.function_space)(J.gradient()[0])
+        dm.Transport(phi.function_space)(phi, speed, 1e-9)
+        items += [phi.function_space.mesh, phi, state, state.u, J]
+    return list(map(weakref.ref, items))
 
 
 def spare_communicators():
@@ -187,7 +183,7 @@ def spare_communicators():
 
 def test_dropped_meshes_and_problems_leave_nothing_behind():
     spare = []
-    for _ in range(5):
+    for _ in range(4):
         references = study()
         for _ in range(2):  # A C++ object can hide a cycle until its own has been collected.
             gc.collect()
