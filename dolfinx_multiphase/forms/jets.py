@@ -123,11 +123,11 @@ def substituted(f: classes.Expr, tdim: int, value_of: Callable[[Jet], Any]) -> c
 
 def jets_of(f: classes.Expr, tdim: int) -> dict[int | None, list[Jet]]:
     """List the jets of an integrand's first and second arguments, and under None all others."""
-    found: dict[int | None, dict[Jet, None]] = defaultdict(dict)
+    found: dict[int, dict[Jet, None]] = defaultdict(dict)
 
     def note(jet: Jet) -> classes.Expr:
         is_argument = isinstance(jet.function, ufl.Argument)
-        found[jet.function.number() if is_argument else None][jet] = None
+        found[jet.function.number() if is_argument else -1][jet] = None
         return classes.IntValue(1)
 
     visitor = _Substitution(tdim, note)
@@ -141,7 +141,7 @@ def jets_of(f: classes.Expr, tdim: int) -> dict[int | None, list[Jet]]:
                 visitor.restricted(node)
             else:
                 pending += node.ufl_operands
-    data = list(found.pop(None, ()))
+    data = list(found.pop(-1, ()))
     # A linear form's only argument may be a trial function.
     tests, trials, *_ = [list(found[number]) for number in sorted(found)] + [[], []]
     return {0: tests, 1: trials, None: data}

@@ -88,7 +88,8 @@ void bad_arguments() {
                            &dm_integrand::rows, &dm_integrand::num_jets})
     refused_integrand(field, -1);
   refused_integrand(&dm_integrand::tdim, 3), refused_integrand(&dm_integrand::kernel, 0);
-  refused_integrand(&dm_integrand::jets, nullptr), refused_integrand(&dm_integrand::jets, &sideless);
+  refused_integrand(&dm_integrand::jets, nullptr);
+  refused_integrand(&dm_integrand::jets, &sideless);
   refused(dm_pieces_create(&good, &entry, 1, nullptr, nullptr, &rule, &pieces));
   refused(dm_pieces_create(&good, &entry, 1, &integrand, nullptr, nullptr, &pieces));
   refused(dm_pieces_create(&good, &entry, 1, &integrand, nullptr, &rule, nullptr));
