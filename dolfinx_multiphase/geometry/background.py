@@ -202,6 +202,10 @@ def check_level_set(phi: fem.Function) -> Background:
     return background(phi.function_space)
 
 
+class NotIndicesError(TypeError, ValueError):
+    """Tags or a function in place of indices. Programs may catch it as either kind of error."""
+
+
 def entity_mask(mesh: Background, dim: int, entities: npt.ArrayLike) -> np.ndarray:
     """Mark the local vertices or facets that any rank lists, after checking the indices."""
     index_map = mesh.facet_map if dim else mesh.mesh.topology.index_map(0)
@@ -213,7 +217,7 @@ def entity_mask(mesh: Background, dim: int, entities: npt.ArrayLike) -> np.ndarr
     with collective(mesh.comm):
         indices = np.asarray(entities)
         if indices.ndim == 0 and indices.dtype.kind in "OU":
-            raise TypeError(f"{wanted}, not {type(entities).__name__}.")
+            raise NotIndicesError(f"{wanted}, not {type(entities).__name__}.")
     # A lone integer is far more likely to be a tag's value than an index.
     valid = indices.size == 0 or (
         indices.ndim == 1
