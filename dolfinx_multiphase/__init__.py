@@ -66,11 +66,13 @@ from dolfinx_multiphase.problems import (
     amg_options,
     taylor_test,
 )
+from dolfinx_multiphase.study import Check, Result, check_design, minimise
 
 __version__ = "0.1.0"
 
 __all__ = [
     "AugmentedLagrangian",
+    "Check",
     "Design",
     "Functional",
     "GeometricReinitialisation",
@@ -85,6 +87,7 @@ __all__ = [
     "Quadrature",
     "ReducedFunctional",
     "Region",
+    "Result",
     "SolveError",
     "Step",
     "Surface",
@@ -94,6 +97,7 @@ __all__ = [
     "ball",
     "boundary",
     "box",
+    "check_design",
     "cylinder",
     "dActive",
     "dGamma",
@@ -111,6 +115,7 @@ __all__ = [
     "isolated_volumes",
     "level_set",
     "load_checkpoint",
+    "minimise",
     "nitsche_coupling",
     "normal",
     "parse_options",

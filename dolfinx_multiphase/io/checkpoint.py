@@ -22,7 +22,7 @@ from dolfinx_multiphase.parallel import accumulate, collective, require
 from dolfinx_multiphase.problems.arguments import kinds
 
 _MAGIC = b"DMPHCKPT"
-_VERSION = 1
+_VERSION, _NEWEST = 1, 2  # Version 2 is that of meshed.py.
 _PREFIX = struct.Struct("<8sII")  # Magic, version, CRC-32 of the rest of the header.
 _COUNTS = struct.Struct("<4Q")  # Functions, vertices, checksum of the records, bytes of state.
 _KEY = 4  # Words that identify a vertex, at the start of its record.
@@ -195,6 +195,18 @@ def _check(functions: Sequence[fem.Function]) -> None:
 
 def _read_header(file: BinaryIO) -> tuple[int, int, int, dict]:
     """Check the header and the file's size; return the two counts, the checksum and the state."""
+    version, width, count, checksum, state = _read_any_header(file)
+    if version != _VERSION:
+        raise ValueError(
+            f"{file.name} has format version {version}, newer than the {_VERSION} of this function: "
+            "it holds a design with its mesh. Open it with dm.minimise(..., resume=True)."
+        )
+    _check_size(file, (_KEY + width) * count)
+    return width, count, checksum, state
+
+
+def _read_any_header(file: BinaryIO) -> tuple[int, int, int, int, dict]:
+    """Check a header; return the version, the two counts, the checksum and the state."""
     path, size = file.name, os.fstat(file.fileno()).st_size
     fixed = file.read(_PREFIX.size + _COUNTS.size)
     if not _MAGIC.startswith(fixed[: len(_MAGIC)]):
@@ -202,22 +214,26 @@ def _read_header(file: BinaryIO) -> tuple[int, int, int, dict]:
     if size < _PREFIX.size + _COUNTS.size:
         raise ValueError(f"{path} is truncated: it ends within its header.")
     _, version, crc = _PREFIX.unpack_from(fixed)
-    if version > _VERSION:
+    if version > _NEWEST:
         raise ValueError(
-            f"{path} has format version {version}, newer than this release's {_VERSION}. "
+            f"{path} has format version {version}, newer than this release's {_NEWEST}. "
             "Upgrade dolfinx_multiphase to read it."
         )
     width, count, checksum, length = _COUNTS.unpack_from(fixed, _PREFIX.size)
     if len(fixed) + length > size:
         raise ValueError(f"{path} is truncated or corrupted: it ends within its header.")
     text = file.read(length)
-    if version != _VERSION or zlib.crc32(fixed[_PREFIX.size :] + text) != crc:
+    if version < 1 or zlib.crc32(fixed[_PREFIX.size :] + text) != crc:
         raise ValueError(f"{path} is corrupted: its header is damaged.")
-    expected = file.tell() + 8 * (_KEY + width) * count
+    return version, width, count, checksum, json.loads(text)
+
+
+def _check_size(file: BinaryIO, words: int) -> None:
+    """Refuse a file in which anything but this many words are left to read."""
+    path, size, expected = file.name, os.fstat(file.fileno()).st_size, file.tell() + 8 * words
     if size != expected:
         fault = "truncated" if size < expected else "corrupted"
         raise ValueError(f"{path} is {fault}: it has {size} bytes instead of {expected}.")
-    return width, count, checksum, json.loads(text)
 
 
 def _checksum(comm: MPI.Comm, records: np.ndarray) -> int:

@@ -37,6 +37,12 @@ def _write_history(comm: MPI.Comm, path: Path, history: list[Step]) -> None:
                 writer.writerows(rows)
 
 
+def _draw(comm: MPI.Comm, folder: Path, phases: Mapping[str, Region], history: list[Step]) -> None:
+    if comm.allreduce(importlib.util.find_spec("matplotlib") is not None, op=MPI.LAND):
+        plot_design(phases, folder / _PICTURES[0])
+        plot_history([step.row() for step in history], folder / _PICTURES[1], comm=comm)
+
+
 def _earlier_results(folder: Path, series: list[str], resume: bool, overwrite: bool) -> list[str]:
     """List the results in a folder, or refuse to lose them."""
     found = [
@@ -161,9 +167,5 @@ def record(
         save(stepped=False)
         for writer in writers:
             writer.write(optimiser.history[-1].iteration)
-        if comm.allreduce(importlib.util.find_spec("matplotlib") is not None, op=MPI.LAND):
-            plot_design(phases, folder / _PICTURES[0])
-            plot_history(
-                [step.row() for step in optimiser.history], folder / _PICTURES[1], comm=comm
-            )
+        _draw(comm, folder, phases, optimiser.history)
         sigterm.share_interrupt(comm)

@@ -15,8 +15,8 @@ from dolfinx_multiphase.levelset.surfaces import sample_surfaces
 SLACK = 1.14
 
 #: A cell is split if its midpoint is within this many of its own diameters of a surface. That leaves
-#: three or four of the finest cells on each side, and grades the rest.
-BAND = 1.75
+#: four or five of the finest cells on each side, and grades the rest.
+BAND = 2.0
 
 
 def diameters(mesh: Mesh) -> np.ndarray:
@@ -66,5 +66,14 @@ def mesh_for(design: Design, size: float, everywhere: bool = False) -> Mesh:
         if everywhere:
             wanted |= interpolated(vertices, kept[:, None], middles)[:, 0] > 0
         if not mesh.comm.allreduce(np.count_nonzero(wanted)):
-            return mesh
+            # On several ranks even the first mesh is shared out anew, to have ghost cells.
+            return split(mesh, cells[:0]) if mesh is design._coarsest and mesh.comm.size > 1 else mesh
         mesh = split(mesh, cells[wanted], longest_only=True)
+
+
+def outgrown(design: Design, size: float) -> bool:
+    """Whether more than a thirtieth of a design's surface has left the cells of this size."""
+    vertices = design._vertices
+    near = abs(design._values).min(axis=1) < vertices.sizes / 2
+    near &= np.all([part.values > 0 for part in design._kept.values()], axis=0)
+    return bool(vertices.total(near & (vertices.sizes > 1.35 * size)) > vertices.total(near) / 30)

@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: MIT
 """The surfaces of a design's phases as weighted points, and the thickness behind each."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
@@ -77,7 +77,6 @@ def sample_surfaces(design: Design) -> list[Samples]:
         parts[j].append(_columns(vertices, pieces, i, -1))
     for part, name in zip(parts, design.phases):
         part.append(_columns(vertices, exterior_simplices(design[name]), OUTSIDE))
-    assert len(parts[0][0]) == len(fields(Samples))
     return [Samples(*map(np.concatenate, zip(*part))) for part in parts]
 
 
@@ -111,3 +110,30 @@ def facing(
     valid &= aside < 0.5 * np.maximum(thickness, vertices.sizes[samples.vertices[thin, 0]])
     middles = x - thickness[:, None] / 2 * across
     return thin[valid], thickness[valid], middles[valid], far[valid, 3:]
+
+
+def thinnest(design: Design) -> tuple[str, float, np.ndarray]:
+    """Find the feature with the fewest cells across it, if under three. Collective.
+
+    Returns:
+        Its phase, that number of cells or else infinity, and its place.
+    """
+    vertices, found = design._vertices, [(np.inf, "", [0.0, 0.0, 0.0])]
+    for name, samples in zip(design._layout.names, sample_surfaces(design)):
+        sizes = vertices.sizes[samples.vertices[:, 0]]
+        if (reach := 3 * vertices.largest(sizes)) > 0:
+            thin, thickness, middles, far = facing(vertices, samples, samples.hats[:, :0], reach)
+            # A wedge is thin at its tip on any mesh, so its sides must be nearly parallel.
+            parallel = np.einsum("pi,pi->p", samples.normals[thin], far[:, :3]) < -0.95
+            counts = np.where(parallel, thickness / sizes[thin], np.inf)
+            found += [(counts[i], name, middles[i].tolist()) for i in np.argsort(counts)[:1]]
+    count, name, place = min(vertices.comm.allgather(min(found)))
+    return name, count, np.array(place[: vertices.dim])
+
+
+def describe(name: str, count: float, place: np.ndarray) -> str:
+    """Put the result of :func:`thinnest` in words."""
+    if count >= 3:
+        return "no member or gap is under three cells thick, so look for a singular point"
+    where = ", ".join(f"{x:.3g}" for x in place)
+    return f"{name!r} is only {count:.1f} cells thick at ({where})"

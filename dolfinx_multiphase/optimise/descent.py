@@ -1,333 +1,349 @@
 # SPDX-License-Identifier: MIT
-"""The optimiser of a design on one mesh."""
+r"""The optimiser of a design on one mesh: which trials to make, and which to accept.
 
-import dataclasses
-import time
+The merit function is the Lagrangian plus a small surface tension,
+:math:`J + \sum_i \lambda_i C_i + \gamma |\Gamma|`. An iteration either moves the surfaces, which
+never changes the topology, or makes one batch of changes to the topology.
+"""
+
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 
 from dolfinx import fem
-from dolfinx_multiphase.forms import dGamma, dx, integrate, shape_gradient
-from dolfinx_multiphase.geometry import boundary
-from dolfinx_multiphase.optimise.symmetry import Symmetry
-from dolfinx_multiphase.levelset import shift
 from dolfinx_multiphase.levelset.design import WIDTH, Design
-from dolfinx_multiphase.levelset.surfaces import sample_surfaces
+from dolfinx_multiphase.optimise import topology
 from dolfinx_multiphase.optimise.connections import Connections
-from dolfinx_multiphase.optimise.densities import Densities
-from dolfinx_multiphase.optimise.history import Step
-from dolfinx_multiphase.optimise.moves import FLOOR, Linearisation, P, descent_fields
-from dolfinx_multiphase.optimise.thickness import thin_pieces
-from dolfinx_multiphase.optimise.topology import Proposal, insertions, painted, removals
-from dolfinx_multiphase.problems.functional import Functional, Inequality, magnitude
-from dolfinx_multiphase.problems.solver import SolveError
+from dolfinx_multiphase.optimise.design import Evolution, Reinitialisation
+from dolfinx_multiphase.optimise.moves import LONGEST, Move, P
+from dolfinx_multiphase.optimise.sensitivities import Point, Sensitivities
+from dolfinx_multiphase.problems import Functional, SolveError
 
-RATE = P("RATE", 0.03)
-LONGEST = P("LONG", 0.5)
-MOMENTUM = P("MOM", 0.8)
-JUMP = P("JUMP", 0.005)
-EVERY = int(P("EVERY", 3))
-WINDOW = int(P("WINDOW", 15))
-EXPLORE = int(P("EXPLORE", 30))
+#: The share of its size by which a constraint may change in a step. Material that is shed faster
+#: leaves members no time to move to where they are needed.
+RATE = P("RATE", 0.035)
+
+#: The share of the previous move that is repeated. Sliding a joint along is a soft mode, and this
+#: makes it five times as fast.
+MOMENTUM = 0.8
+
+#: The rise of the merit function, as a share of the objective, that is put down to cells joining
+#: or leaving the active mesh. It doubles with each halving, since a jump does not shrink.
+JUMP = 0.005
+
+#: Holes and removals are tried in turn, this many iterations apart, for the shape to adapt between.
+EVERY = 3
+
+#: Convergence is judged over this many iterations, which take in two tries at each kind of change.
+WINDOW = 15
+
+#: While exploring, a change of topology may lose this many times what it gains. A round hole costs
+#: up to three times what it will once its shape has adapted.
+BOLDNESS = 2.0
+
+#: The number of feasible iterations for which exploring goes on.
+EXPLORATION = 20
+
+#: The least and the greatest distance for a unit speed, in cells. A member two cells thick
+#: oscillates beyond about the greater.
+LENGTHS = 0.02, 0.5
+
+#: The merit is taken for settled, and an equality for met, within this share of its size.
+TOLERANCE = 1e-3
+
+
+@dataclass(frozen=True)
+class Scale:
+    """The lengths and the aims of one stage.
+
+    Attributes:
+        h: The size of the cells at the surfaces.
+        limits: Each phase's least thickness on this mesh, with the void's last.
+        finest: The least thickness on the last mesh.
+        rounding: The surface tension; see :class:`Sensitivities`.
+        tolerance: The share of the objective by which it must fall in ``WINDOW`` iterations.
+    """
+
+    h: float
+    limits: np.ndarray
+    finest: float
+    rounding: float
+    tolerance: float
 
 
 @dataclass
 class Memory:
+    """The optimiser's state, as JSON data.
+
+    Attributes:
+        multipliers: Each constraint's Lagrange multiplier.
+        offsets: What to add to each constraint, for the error that a finer mesh showed.
+        exploring: For how many more feasible iterations a change of topology may raise the merit.
+        length: The distance for a unit speed, in cells.
+        slope: The merit's derivative along the last move, where it began.
+        cap: The largest multiplier, over that which makes a constraint pull as hard as the objective.
+        age: The number of iterations in this stage.
+        recent: The functionals' last values, back to the last change of topology.
+        refused: The place and the age of each change of topology that failed lately.
+    """
+
+    multipliers: list[float]
+    offsets: list[float]
+    exploring: int = 0
     length: float = 0.3
-    multipliers: list[float] = field(default_factory=list)
-    offsets: list[float] = field(default_factory=list)
     slope: float = 0.0
     cap: float = 2.0
     age: int = 0
-    feasible: int = 0
-    quiet: int = 0
-    explore: bool = True
+    recent: list[list[float]] = field(default_factory=list)
     refused: list[list[float]] = field(default_factory=list)
 
 
-class DesignOptimiser:
+@dataclass
+class Iteration:
+    """The length of an accepted step in cells, the number of trials, and what became of them."""
+
+    step: float = 0.0
+    trials: int = 0
+    notes: list[str] = field(default_factory=list)
+
+
+class Descent:
+    """Improve a design on its mesh. Iterate over it to run it. All is collective.
+
+    Attributes:
+        memory: The state to resume from, with ``previous``, the last move.
+        status: ``"running"``, ``"converged"``, ``"constraints_unmet"`` or ``"stalled"``.
+        crowded: Whether members or gaps at their least thickness now hold the design back.
+        notes: What became of the last iteration's trials.
+    """
+
     def __init__(
         self,
         design: Design,
-        objective: Functional,
-        constraints: Sequence[Functional | Inequality],
-        limits: np.ndarray,
-        h: float,
-        tolerance: float = 1e-3,
-        evolve: Any = None,
-        reinitialise: Any = None,
+        functionals: Sequence[Functional],
+        unequal: np.ndarray,
+        scale: Scale,
+        memory: Memory,
+        evolve: Evolution | None = None,
+        reinitialise: Reinitialisation | None = None,
     ) -> None:
-        self.design, self._limits, self._h, self.tolerance = design, limits, h, tolerance
-        self._unequal = np.array([isinstance(c, Inequality) for c in constraints], bool)
-        self._functionals = [objective, *(getattr(c, "functional", c) for c in constraints)]
-        self._vertices, self._evolve, self._reinitialise = design._vertices, evolve, reinitialise
-        self._connections = Connections(self._functionals, design.level_sets)
-        self._densities = Densities(design)
-        self._volumes = [1 * dx(design[name]) for name in design._layout.names[:-1]]
-        self._symmetry = Symmetry(self._vertices)
-        self._symmetry.observe(design._values)
-        names = design._layout.names
-        self._area = sum(0.5 * dGamma(boundary(design[name])) for name in names) if len(names) > 2 else 1 * dGamma(boundary(design[names[0]]))
-        self.rounding = P("MU", 0.4)
-        zeros = [0.0] * len(constraints)
-        self.memory = Memory(multipliers=zeros, offsets=zeros)
-        self.previous = np.zeros_like(design._values)
-        self.history: list[Step] = []
-        self.status, self.notes = "running", []
+        self.design, self.memory, self.previous = design, memory, np.zeros_like(design._values)
+        self._functionals, self._unequal, self._scale = functionals, unequal, scale
+        self._evolve, self._reinitialise = evolve, reinitialise
+        self.connections = Connections(functionals, design.level_sets)
+        self._sensitivities = Sensitivities(design, functionals, scale.limits, scale.h)
+        self.status, self.crowded, self.notes = "running", False, list[str]()
 
-    def _evaluate(self) -> np.ndarray:
-        return np.array([f.value() for f in self._functionals]) + np.r_[0, self.memory.offsets]
-
-    def _derivative(self, functional: Functional) -> np.ndarray:
-        vectors = dict(zip(map(id, functional.level_sets), functional.gradient()))
-        zero = np.zeros(len(self._vertices))
-        return np.column_stack(
-            [vectors[id(phi)].array if id(phi) in vectors else zero for phi in self.design.level_sets]
-        )
-
-    def _linearise(self, sample: bool) -> None:
-        design, vertices, memory = self.design, self._vertices, self.memory
-        self.values = self._evaluate()
-        derivatives, densities = [], []
-        for functional in self._functionals:
-            derivatives.append(self._derivative(functional))
-            if sample:
-                densities.append(self._densities(functional))
-        d = np.stack(derivatives, axis=2)
-        for data in [d] + [np.stack(densities, axis=2)] * sample if sample else [d]:
-            self._symmetry.observe(vertices.spread(data))
-        growth = [
-            -np.column_stack([g.array for g in shape_gradient(volume, design.level_sets)])
-            for volume in self._volumes
-        ]
-        growth.append(-sum(growth))
-        areas = sum(map(abs, growth)) / 2
-        area = vertices.total(areas).sum()
-        self._reach = self._h * vertices.total(abs(d)).sum(axis=0)
-        sizes = np.array([magnitude(f) for f in self._functionals])
-        self._sizes = sizes
-        movable = self._reach > 1e-11 * sizes
-        d *= movable
-        self.scales = np.maximum(sizes, np.r_[self._reach[0], abs(self.values[1:])])
-        self.scales[self.scales == 0] = 1
-        # The usual size of each functional's sensitivity, per unit of volume.
-        usual = np.where(movable, self._reach / self._h / (area or 1), np.where(sizes > 0, sizes, self.scales) / design._volume)
-        self._prices = usual[0] / usual[1:]
-        self._terms = np.stack(densities, axis=2) if sample else None
-        weights = np.r_[1, np.abs(memory.multipliers)]
-        scale = abs(d) @ weights + FLOOR * (usual @ weights) * areas
-        self._tension = self.rounding * self._h * (usual @ weights)
-        curvature = np.column_stack([g.array for g in shape_gradient(self._area, design.level_sets)])
-        limit = 4 * vertices.mean(areas) / self._h
-        d[..., 0] += self._tension * np.clip(curvature, -limit, limit)
-        self._surface = integrate(self._area)
-        fields = descent_fields(vertices, design._values, d, scale)
-        # Take from the previous move what it would do to the active constraints.
-        active = np.r_[False, np.array(memory.multipliers) != 0] & movable
-        previous = self.previous
-        slopes = vertices.total(np.einsum("nkf,nk->nf", d, previous))
-        self._slope = -slopes @ np.r_[1, memory.multipliers]
-        if active.any():
-            gram = vertices.total(np.einsum("nki,nkj->nij", d[..., active], fields[..., active]))
-            norms = np.sqrt(np.diag(gram))
-            inverse = np.linalg.pinv(gram / np.outer(norms, norms), 1e-6)
-            previous = previous - fields[..., active] @ (inverse @ (slopes[active] / norms) / norms)
-        fields = np.concatenate([fields, previous[..., None]], axis=2)
-        self._surfaces = sample_surfaces(design)
-        thin = [
-            thin_pieces(vertices, samples, rate, fields, limit, LONGEST * self._h)
-            for samples, rate, limit in zip(self._surfaces, growth, self._limits)
-        ]
-        self._model = Linearisation(vertices, d, fields, thin, areas)
-
-    def _stretch(self, weights):
-        C, m = self.values[1:], np.maximum([magnitude(f) for f in self._functionals[1:]], 1e-300)
-        ahead = np.where(C > 0, m / np.maximum(m - C, 1e-300), (m - C) / m)
-        return max(min(ahead.max(initial=1), P("STRETCH", 5)), 1)
-
-    def crowding(self):
-        weights = np.r_[1, self.memory.multipliers]
-        area = sum(t.areas[(t.thickness < t.limit + 0.25 * self._h) & (t.share * ((t.own + t.opposite)[:, :-1] @ weights) < -0.1)].sum() for t in self._model.thin)
-        return self.design.mesh.comm.allreduce(area) / (self._surface or 1)
-
-    def violations(self, values: np.ndarray) -> np.ndarray:
-        return np.where(self._unequal, np.maximum(values[1:], 0), abs(values[1:])) / self.scales[1:]
-
-    def _move(self, length: float, momentum: float, caution: float = 1.0):
-        C, scales = self.values[1:], self.scales[1:]
-        C = C + self._unequal * 0.5 * self.tolerance * scales
-        pace = RATE * np.where((C < 0) & (self.values[0] > 0) & (self._reach[1:] > 0) & self._unequal, np.maximum(self._sizes[1:], self._reach[1:]), scales)
-        mending = np.minimum(pace, P("MEND", 0.25) * np.where(self._reach[1:] > 0, self._reach[1:], np.inf))
-        targets = -caution * np.clip(C, -np.where(self._unequal, pace, mending), mending)
-        cap = self._cap = self.memory.cap * self._prices
-        bounds = np.array([-cap * ~self._unequal, cap])
-        guess = np.array(self.memory.multipliers)
-        return self._model.move(
-            length * self._h, momentum, caution * LONGEST * self._h, targets, bounds, guess
-        )
-
-    def _attempt(self, values: np.ndarray, prune: bool = False) -> np.ndarray | str:
-        design = self.design
-        design._values = design._with_kept(self._symmetry.averaged(values))
-        if np.any(self._connections.loose() > self._loose):
-            return "it cuts off a load, a port or a support"
-        if prune:
-            self._prune()
-        try:
-            return self._evaluate()
-        except (SolveError, FloatingPointError) as error:
-            return f"a solve failed: {str(error).splitlines()[0]}"
-
-    def _prune(self) -> None:
-        design, vertices = self.design, self._vertices
-        if "void" not in design._layout.names:
-            return
-        for cells in self._connections.islands():
-            values = design._values
-            marked = vertices.marked(vertices.cells[cells])
-            marked &= ~design._layout.holds(values, len(design.phases))
-            if vertices.total(marked):
-                shape = np.where(marked, -1, WIDTH) * vertices.sizes
-                values = design._layout.painted(values, [len(design.phases)], shape)
-                design._values = design._with_kept(design._redistanced(values))
-
-    def _broken(self, values: np.ndarray, allowance: float) -> str:
-        worse = self.violations(values) - self.violations(self.values) > allowance
-        return f"it breaks constraint {np.argmax(worse) + 1}" if worse.any() else ""
-
-    def _advance(self, start: np.ndarray) -> tuple[float, int] | None:
-        memory, design = self.memory, self.design
-        momentum = MOMENTUM
-        if memory.slope < 0:
-            if self._slope > P("OVER", 0.3) * -memory.slope:
-                memory.length, momentum = max(0.7 * memory.length, 0.01), 0
-            elif self._slope < 0:
-                memory.length = min(1.1 * memory.length, P("TMAX", 0.5))
-        for trial in range(6):
-            caution = 0.5**trial
-            move = self._move(caution * memory.length, momentum * (trial == 0), caution)
-            step = self._vertices.largest(abs(move.distances)) / self._h
-            moved = start - move.distances
-            if self._evolve:
-                design._values = start
-                speed = fem.Function(design._V)
-                for phi, speed.x.array[:] in zip(design.level_sets, move.distances.T):
-                    self._evolve(phi, speed, 1.0)
-                moved = design._values
-            share = min(P("SHARE", 2) * step, 1)
-            outcome = self._attempt(moved + share * (design._redistanced(moved, self._reinitialise) - moved))
-            if not isinstance(outcome, str):
-                predicted = move.multipliers @ move.changes
-                rise = (move.multipliers @ (outcome - self.values) + self._tension * (integrate(self._area) - self._surface) - max(predicted, 0)) / self.scales[0]
-                outcome = self._broken(outcome, RATE)
-                if rise > JUMP * 2**trial:
-                    outcome = f"the merit function rises by {rise:.1%}"
-            if not outcome:
-                memory.length = max(memory.length * 0.7**trial, 0.01)
-                memory.multipliers, memory.slope = move.multipliers[1:].tolist(), predicted
-                capped = np.any(abs(move.multipliers[1:]) > 0.99 * self._cap)
-                memory.cap = min(memory.cap * 1.03, 1e3) if capped else max(memory.cap / 1.03, 2)
-                self.previous = move.distances
-                return step, trial + 1
-            self.notes.append(f"rejected a step of {step:.2g} cells: {outcome}")
-        return None
-
-    def _try(self, start: np.ndarray, proposals: list[Proposal], weights: np.ndarray, what: str) -> tuple[bool, int]:
-        memory, design = self.memory, self.design
-        known = np.reshape([row[:3] for row in memory.refused], (-1, 3))
-        near = 2 * self._limits.max()
-        proposals = [p for p in proposals if not np.any(np.linalg.norm(known - p.place, axis=1) < near)]
-        count, trials = len(proposals), 0
-        slack = P("SLACK", 1.0) if memory.explore and memory.feasible < EXPLORE else 0
-        while proposals and trials < 4:
-            trials += 1
-            values = design._redistanced(painted(design, start, proposals[:count], self._symmetry))
-            outcome = self._attempt(values, prune=True)
-            if not isinstance(outcome, str):
-                terms = weights * (outcome - self.values)
-                terms = np.r_[terms, self._tension * (integrate(self._area) - self._surface) * (what == 'removals' or not slack)]
-                gain, loss = -terms[terms < 0].sum(), terms[terms > 0].sum()
-                outcome = self._broken(outcome, 2 * RATE)
-                if not loss < (1 + slack) * gain - 1e-6 * self.scales[0]:
-                    outcome = f"it loses {loss:.2g} and gains {gain:.2g}"
-            if not outcome:
-                self.notes.append(f"{what}: {count}")
-                return True, trials
-            self.notes.append(f"rejected {count} {what}: {outcome}")
-            if count == 1:
-                memory.refused.append([*proposals.pop(0).place, memory.age])
-            count = max(count // 3, 1)
-        return False, trials
-
-    def _change_topology(self, start: np.ndarray, insert: bool) -> tuple[bool, int]:
-        memory, design = self.memory, self.design
-        memory.refused = [row for row in memory.refused if memory.age - row[3] < 2 * WINDOW]
-        weights = self._move(memory.length, 0).multipliers
-        if not insert:
-            trials = 0
-            for pressed in (0.45, P("PRESS", 0.1)):
-                proposals = removals(design, self._model.thin, weights, self._h, self._symmetry, pressed)
-                changed, more = self._try(start, proposals, weights, "removals")
-                trials += more
-                if changed:
-                    break
-            return changed, trials
-        ranking = np.r_[1, np.where(self._unequal, np.maximum(weights[1:], 0.5 * self._prices * self._sizes[1:] / (self._sizes[1:] + abs(self.values[1:]) + 1e-300)), weights[1:])]
-        proposals = insertions(
-            design, self._surfaces, self._terms * ranking, self._limits, self._h, P("QUOTA", 0.08), self._stretch(weights) * self.finest,
-            not self._connections.supported, self._symmetry
-        )
-        return self._try(start, proposals, weights, "insertions")
-
-    def _settled(self) -> bool:
-        memory = self.memory
-        if min(memory.quiet, memory.age) < WINDOW:
-            return False
-        recent = np.array([[s.objective, *s.constraints] for s in self.history[-WINDOW - 1 :]])
-        if np.any(self.violations(self.values) > self.tolerance * np.where(self._unequal, 1e-9, 1)):
-            if np.all(np.ptp(recent, axis=0) <= self.tolerance * self.scales):
-                self.status = "constraints_unmet"
-                return True
-            return False
-        merit = recent @ np.r_[1, memory.multipliers]
-        third = WINDOW // 3
-        if merit[:third].mean() - merit[-third:].mean() < self.tolerance * self.scales[0]:
-            self.status = "converged"
-            return True
-        return False
-
-    def __iter__(self) -> Iterator[Step]:
-        memory, design = self.memory, self.design
-        self.status = "running"
+    def __iter__(self) -> Iterator[Iteration]:
+        memory, design, self.status = self.memory, self.design, "running"
         while True:
-            started, self.notes = time.perf_counter(), []
-            turn = memory.age % (2 * EVERY)
-            self._linearise(sample=turn == 0)
+            turn, weights = memory.age % (2 * EVERY), np.r_[1, memory.multipliers]
+            self._here = self._sensitivities(
+                self._values(), weights, self.previous, self._scale.rounding, turn == 0
+            )
             if self._settled():
                 return
-            start, self._loose = design._values, self._connections.loose()
-            changed, trials, step = False, 0, 0.0
-            if turn in (0, EVERY):
-                changed, trials = self._change_topology(start, turn == 0)
-            if changed:
-                memory.quiet, memory.slope = 0, 0.0
-            elif found := self._advance(start):
-                step, trials = found[0], trials + found[1]
-                memory.quiet += 1
-            else:
-                design._values = start
-                self.status = "line_search_failed"
+            self._start, self._loose = design._values, self.connections.loose()
+            self._now = Iteration()
+            self.notes, accepted = self._now.notes, False
+            try:
+                changed = self._insert() if turn == 0 else turn == EVERY and self._remove()
+                accepted = changed or self._advance()
+            finally:
+                if not accepted:
+                    design._values = self._start
+            if not accepted:
+                self.status = "stalled"
                 return
-            values = self._evaluate()
+            values = self._values()
             memory.age += 1
-            memory.feasible += bool(np.all(self.violations(values) < RATE))
-            seconds = design.mesh.comm.allreduce(time.perf_counter() - started, op=MPI.MAX)
-            objective, *constraints = (values - np.r_[0, memory.offsets]).tolist()
-            record = Step(len(self.history), objective, constraints, {}, step, trials, seconds)
-            self.history.append(record)
-            yield record
+            memory.recent = [*([] if changed else memory.recent[-WINDOW:]), values.tolist()]
+            if memory.exploring and np.all(self._violations(values) < RATE):
+                memory.exploring -= 1
+            # Early on, thin parts are mostly the debris of the first holes.
+            self.crowded = turn == EVERY and not changed and memory.age > WINDOW
+            self.crowded &= topology.crowding(self._here, weights, self._scale.h) > P("CROWD", 0.3)
+            yield self._now
+
+    def _values(self) -> np.ndarray:
+        return np.array([f.value() for f in self._functionals]) + np.r_[0, self.memory.offsets]
+
+    def _violations(self, values: np.ndarray) -> np.ndarray:
+        excess = np.where(self._unequal, np.maximum(values[1:], 0), abs(values[1:]))
+        return excess / self._here.scales[1:]
+
+    def _settled(self) -> bool:
+        """Stop if the Lagrangian has ceased to fall and, if infeasible, the constraints to mend."""
+        here, memory = self._here, self.memory
+        if memory.recent and np.any(abs(here.values - memory.recent[-1]) > TOLERANCE * here.scales):
+            memory.recent = []  # The mesh or the problem has changed, so the past says nothing.
+        if len(recent := np.array(memory.recent)) <= WINDOW:
+            return False
+        if np.any(self._violations(here.values) > TOLERANCE * ~self._unequal):
+            stuck = np.all(np.ptp(recent, axis=0) <= TOLERANCE * here.scales)
+            self.status = "constraints_unmet" if stuck and memory.cap > 10 else "running"
+        else:
+            # The means of the window's first and last thirds see through the jumps.
+            first, _, last = np.array_split(recent @ np.r_[1, memory.multipliers], 3)
+            if abs(first.mean() - last.mean()) < self._scale.tolerance * here.scales[0]:
+                self.status = "converged"
+        return self.status != "running"
+
+    def _move(self, momentum: float, caution: float = 1.0) -> Move:
+        """Plan a move that mends each constraint, or uses up its slack, at the allowed rate."""
+        here, memory, h = self._here, self.memory, self._scale.h
+        sizes, reach, scales = here.sizes[1:], here.reach[1:], here.scales[1:]
+        # An inequality aims a little within its limit, so that the jumps leave it satisfied.
+        misses = here.values[1:] + self._unequal * TOLERANCE / 2 * scales
+        # Mending takes at most half of the longest step, and leaves the rest for descent.
+        mending = np.minimum(RATE * scales, np.where(reach > 0, LONGEST / 2 * reach, np.inf))
+        relaxing = np.where(self._unequal, RATE * np.maximum(sizes, 4 * reach), mending)
+        cap = memory.cap * here.prices
+        return here.model.move(
+            caution * memory.length * h,
+            momentum,
+            caution * LONGEST * h,
+            -caution * np.clip(misses, -relaxing, mending),
+            np.array([-cap * ~self._unequal, cap]),
+            np.array(memory.multipliers),
+        )
+
+    def _advance(self) -> bool:
+        """Move the surfaces, halving the move until the merit does no worse than predicted."""
+        here, memory, momentum = self._here, self.memory, MOMENTUM
+        # Gradients do not see the jumps, so they set the length: shorter after an overshoot.
+        if here.slope > -0.3 * memory.slope > 0:
+            memory.length, momentum = max(0.7 * memory.length, LENGTHS[0]), 0
+        elif here.slope < 0:
+            memory.length = min(1.1 * memory.length, LENGTHS[1])
+        for halvings in range(6):
+            move = self._move(0 if halvings else momentum, 0.5**halvings)
+            step = self.design._vertices.largest(abs(move.distances)) / self._scale.h
+            predicted = move.multipliers @ move.changes
+
+            def objection(terms: np.ndarray, predicted: float = predicted, k: int = halvings) -> str:
+                rise = (terms.sum() - max(predicted, 0)) / here.scales[0]
+                return f"the merit function rises by {rise:.1%}" * bool(rise > JUMP * 2**k)
+
+            moved = self._moved(move.distances, step)
+            if self._accepts(f"a step of {step:.2g} cells", moved, move.multipliers, objection):
+                # The cap keeps a constraint from tearing the design apart. It yields slowly.
+                capped = np.any(abs(move.multipliers[1:]) > 0.99 * memory.cap * here.prices)
+                memory.cap = float(np.clip(memory.cap * 1.04 ** (1 if capped else -1), 2, 1e4))
+                memory.length = max(memory.length * 0.7**halvings, LENGTHS[0])
+                memory.multipliers, memory.slope = move.multipliers[1:].tolist(), float(predicted)
+                self.previous, self._now.step = move.distances, step
+                return True
+        return False
+
+    def _moved(self, distances: np.ndarray, step: float) -> np.ndarray:
+        """Return the level sets after a move. A short one takes only its share of the error of
+        reinitialising, so that the design is a continuous function of the step."""
+        design, moved = self.design, self._start - distances
+        if self._evolve:
+            design._values, speed = self._start, fem.Function(design._V)
+            for phi, speed.x.array[:] in zip(design.level_sets, distances.T):
+                self._evolve(phi, speed, 1.0)
+            moved = design._values
+        with suppress(SolveError):
+            moved += min(2 * step, 1) * (design._redistanced(moved, self._reinitialise) - moved)
+        return moved
+
+    def _accepts(
+        self, what: str, values: np.ndarray, weights: np.ndarray, objection: Callable[..., str]
+    ) -> bool:
+        """Try some level sets. ``objection`` judges the changes in the merit function's terms."""
+        here, design = self._here, self.design
+        self._now.trials += 1
+        design._values = design._with_kept(self._sensitivities.symmetry.averaged(values))
+        if np.any(self.connections.loose() > self._loose):
+            reason = "it cuts off a load, a port or a support"
+        else:
+            self._drop_islands()
+            try:
+                after = self._values()
+                tension = here.tension * (self._sensitivities.area() - here.area)
+                reason = objection(np.r_[weights * (after - here.values), tension])
+                worse = self._violations(after) - self._violations(here.values) > 2 * RATE
+                reason = f"it breaks constraint {np.argmax(worse) + 1}" if worse.any() else reason
+            except (SolveError, FloatingPointError) as error:
+                reason = f"a solve failed: {str(error).splitlines()[0]}"
+        if reason:
+            self.notes.append(f"rejected {what}: {reason}")
+        return not reason
+
+    def _drop_islands(self) -> None:
+        """Turn material that touches no support and no kept part into void."""
+        design, vertices, void = self.design, self.design._vertices, len(self.design.phases)
+        for cells in self.connections.islands() if "void" in design._layout.names else ():
+            marked = vertices.marked(vertices.cells[cells])
+            marked &= ~design._layout.holds(design._values, void)
+            if vertices.total(marked):
+                shape = np.where(marked, -1, WIDTH) * vertices.sizes
+                values = design._layout.painted(design._values, [void], shape)
+                design._values = design._with_kept(design._redistanced(values))
+
+    def _remove(self) -> bool:
+        """Try removing thin members and gaps: first those that do nothing, then the underused."""
+        weights, symmetry = self._move(0).multipliers, self._sensitivities.symmetry
+        for pressure in (topology.IDLE, topology.PRESSED):
+            thin, h = self._here.model.thin, self._scale.h
+            proposals = topology.removals(self.design, thin, weights, h, symmetry, pressure)
+            if self._confirms("removing", "thin part", proposals, weights):
+                return True
+        return False
+
+    def _insert(self) -> bool:
+        """Try new holes and inclusions."""
+        here, weights = self._here, self._move(0).multipliers
+        assert here.densities is not None
+        misses, sizes = here.values[1:], np.maximum(here.sizes[1:], np.finfo(float).tiny)
+        # An inequality that is not yet active helps to rank places, the more so as it draws near.
+        floor = np.where(self._unequal, here.prices / 2 * (sizes / (sizes + abs(misses))), -np.inf)
+        # Members will thin by the factor that the constraints have still to go. Walls must be that
+        # much thicker than the least thickness now, or the design ends with more than it can hold.
+        stretch = np.where(misses > 0, sizes, sizes - misses) / np.where(
+            misses > 0, np.maximum(sizes - misses, sizes / 5), np.maximum(sizes, -misses / 4)
+        )
+        proposals = topology.insertions(
+            self.design,
+            here.surfaces,
+            here.densities * np.r_[1, np.maximum(weights[1:], floor)],
+            max(2 * self._scale.limits.max(), stretch[here.sizes[1:] > 0].max(initial=1) * self._scale.finest),
+            not self.connections.supported,
+            self._sensitivities.symmetry,
+        )
+        return self._confirms("adding", "hole or inclusion", proposals, weights)
+
+    def _confirms(
+        self, verb: str, noun: str, proposals: list[topology.Proposal], weights: np.ndarray
+    ) -> bool:
+        """Try all the proposals at once, then the best third, and so on, in at most four solves."""
+        memory, design, symmetry = self.memory, self.design, self._sensitivities.symmetry
+        memory.refused = [row for row in memory.refused if memory.age - row[3] < 2 * WINDOW]
+        known, near = np.reshape(memory.refused, (-1, 4))[:, :3], 2 * self._scale.limits.max()
+        fresh = [p for p in proposals if np.all(np.linalg.norm(known - p.place, axis=1) > near)]
+
+        def objection(terms: np.ndarray) -> str:
+            if memory.exploring and verb == "adding":
+                terms = terms[:-1]  # A hole's rim costs least once the hole has grown.
+            gain, loss = -terms[terms < 0].sum(), terms[terms > 0].sum()
+            allowed = (BOLDNESS if memory.exploring else 1) * gain - 1e-6 * self._here.scales[0]
+            return f"it loses {loss:.2g} and gains {gain:.2g}" * bool(loss >= allowed)
+
+        count = len(fresh)
+        for _ in range(4):
+            if not fresh:
+                break
+            what = f"{verb} {count} × {noun}"
+            values = design._redistanced(topology.painted(design, self._start, fresh[:count], symmetry))
+            if self._accepts(what, values, weights, objection):
+                self.notes.append(f"accepted {what}")
+                memory.slope = 0.0
+                return True
+            if count == 1:
+                memory.refused.append([*fresh.pop(0).place.tolist(), memory.age])
+            count = max(count // 3, 1)
+        return False

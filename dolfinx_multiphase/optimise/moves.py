@@ -18,6 +18,10 @@ NORMAL_SWEEPS, VECTOR_SWEEPS = int(P("NS", 1)), int(P("VS", 5))
 #: How much faster a member moves sideways than it thickens, for the same pull.
 SIDEWAYS = P("SIDE", 3)
 
+#: The furthest that a surface moves in a step, in cells. The shape derivative knows nothing of the
+#: cells that the surface does not cut.
+LONGEST = 0.5
+
 #: The floor of the local scale of the sensitivities, as a fraction of their mean.
 FLOOR = P("FLOOR", 0.3)
 

@@ -41,6 +41,10 @@ class ThinPieces:
     directions: np.ndarray
     least: np.ndarray
 
+    def pressure(self, multipliers: np.ndarray) -> np.ndarray:
+        """Return the speed at which descent on the Lagrangian would move each piece inwards."""
+        return -self.share * ((self.own + self.opposite)[:, :-1] @ multipliers)
+
     def widening(self, coefficients: np.ndarray) -> np.ndarray:
         """Return how much further each piece must go for a move to leave the least thickness."""
         closing = (self.own + self.opposite) @ coefficients

@@ -13,16 +13,20 @@ import numpy as np
 from dolfinx_multiphase.levelset.design import WIDTH, Design
 from dolfinx_multiphase.levelset.halo import nearest
 from dolfinx_multiphase.levelset.surfaces import OUTSIDE, Samples
-from dolfinx_multiphase.optimise.moves import P
+from dolfinx_multiphase.optimise.sensitivities import Point
 from dolfinx_multiphase.optimise.symmetry import Symmetry
 from dolfinx_multiphase.optimise.thickness import ThinPieces
 
 #: A hole is proposed where the estimated gain is this share of its terms' total size. For a
 #: compliance, that is where the energy density is under 0.6 of the price of material.
-WORTH_A_HOLE = P("HOLE", 0.25)
+WORTH_A_HOLE = 0.25
 
-#: A thin feature is proposed for removal if it is pressed thinner at this speed, of at most 1.
-PRESSED = P("PRESS", 0.1)
+#: The speeds at which a thin feature must be pressed thinner to count as idle, and as underused. One
+#: that does nothing at all is pressed at about 0.6.
+IDLE, PRESSED = 0.45, 0.1
+
+#: The largest share of the material that one batch of holes replaces: two steps' worth.
+BATCH = 0.08
 
 #: How many of its best places each rank offers for holes. It bounds the cost of choosing.
 OFFERS = 2000
@@ -57,6 +61,15 @@ def painted(design: Design, values: np.ndarray, proposals: Sequence[Proposal], s
     return values
 
 
+def crowding(point: Point, multipliers: np.ndarray, h: float) -> float:
+    """Return the share of the interfaces that is at the least thickness, and pressed thinner."""
+    area = sum(
+        t.areas[(t.thickness < t.limit + h / 4) & (t.pressure(multipliers) > PRESSED)].sum()
+        for t in point.model.thin
+    )
+    return point.model.vertices.comm.allreduce(area) / (point.area or np.inf)
+
+
 def removals(
     design: Design, thin: Sequence[ThinPieces], multipliers: np.ndarray, h: float, symmetry: Symmetry, pressed: float
 ) -> list[Proposal]:
@@ -67,10 +80,12 @@ def removals(
         thin: Each phase's thin pieces.
         multipliers: The Lagrangian's weight on each functional.
         h: The cell size.
+        symmetry: The planes of symmetry. Only one of each set of mirror images is listed.
+        pressed: The least pressure.
     """
     vertices, proposals = design._vertices, []
     for pieces in thin:
-        pressure = -pieces.share * ((pieces.own + pieces.opposite)[:, :-1] @ multipliers)
+        pressure = pieces.pressure(multipliers)
         chosen = (pressure > pressed) & (pieces.thickness < pieces.limit + 0.5 * h)
         chosen &= pieces.beyond != OUTSIDE
         if not vertices.comm.allreduce(np.count_nonzero(chosen)):
@@ -95,10 +110,7 @@ def insertions(
     design: Design,
     surfaces: Sequence[Samples],
     terms: np.ndarray,
-    limits: np.ndarray,
-    h: float,
-    share: float,
-    stretch: float,
+    wall: float,
     in_void: bool,
     symmetry: Symmetry,
 ) -> list[Proposal]:
@@ -108,10 +120,10 @@ def insertions(
         design: The design.
         surfaces: Each phase's surface.
         terms: The Lagrangian's terms' :class:`Densities`, shape (vertices, phases, functionals).
-        limits: Each phase's least thickness.
-        h: The cell size.
-        share: The largest share of the material to replace.
+        wall: The least thickness to leave between a hole and any other surface. The holes have 0.7
+            of it as their radius, and are two walls apart.
         in_void: Whether material may be put in the void, where it would have no support.
+        symmetry: The planes of symmetry. Only one of each set of mirror images is listed.
     """
     vertices, names = design._vertices, design._layout.names
     terms = vertices.mean(terms)
@@ -120,8 +132,7 @@ def insertions(
     scores = gains / np.where(sizes > 0, sizes, np.inf)
     # Where all terms favour a change alike, its size ranks it.
     scores *= 1 + 0.1 * gains / (vertices.largest(abs(gains)) or 1)
-    wall = max(2 * limits.max(), stretch)
-    radii = np.maximum(0.6 * limits, P("R", 0.7) * wall)
+    radius = 0.7 * wall
     in_material = np.ones(len(vertices), bool)
     if "void" in names:
         in_material = ~design._layout.holds(design._values, len(names) - 1)
@@ -130,26 +141,26 @@ def insertions(
         kept |= part.values < 0
     kept = vertices.x[kept]
     for phase, samples in enumerate(surfaces):
-        allowed = (scores[:, phase] > WORTH_A_HOLE) & (vertices.sizes < radii[phase])
+        allowed = (scores[:, phase] > WORTH_A_HOLE) & (vertices.sizes < radius)
         allowed &= (in_material | in_void) & ~design._layout.holds(design._values, phase)
-        allowed &= symmetry.in_front(vertices.x, radii[phase] + wall / 2)
-        allowed &= np.isinf(nearest(vertices.comm, kept, vertices.x, radii[phase] + limits.max())[0])
+        allowed &= symmetry.in_front(vertices.x, radius + wall / 2)
+        allowed &= np.isinf(nearest(vertices.comm, kept, vertices.x, radius + wall / 2)[0])
         places = np.flatnonzero(allowed[vertices.owned])
-        inner, clearance = samples.points[samples.beyond != OUTSIDE], radii[phase] + P("CLEAR", 1) * wall
+        inner, clearance = samples.points[samples.beyond != OUTSIDE], radius + wall
         places = places[np.isinf(nearest(vertices.comm, inner, vertices.x[places], clearance)[0])]
-        columns = np.broadcast_to([radii[phase], phase], (len(places), 2))
+        columns = np.broadcast_to([radius, phase], (len(places), 2))
         offers.append(np.c_[vertices.x[places], columns, scores[places, phase]])
     rows = _best(np.vstack(vertices.comm.allgather(_best(np.vstack(offers)))))
     volume = design._volume * (1 - design.fraction("void").value() * (not in_void))
     proposals: list[Proposal] = []
-    room = share * volume / 2 ** min(len(symmetry.mirrors), 3)
+    room = BATCH * volume / 2 ** min(len(symmetry.mirrors), 3)
     while len(rows) and room > 0:
         balls = rows[:1, :5]
         place = rows[0, :3]
         proposals.append(Proposal(rows[0, 5], place, balls[: len(balls) * (vertices.comm.rank == 0)]))
         room -= np.sum((np.pi if vertices.dim == 2 else 4 * np.pi / 3) * balls[:, 3] ** vertices.dim)
         apart = np.linalg.norm(rows[:, None, :3] - balls[:, :3], axis=2) - balls[:, 3]
-        rows = rows[apart.min(axis=1) > rows[:, 3] + P("WALL", 2) * wall]
+        rows = rows[apart.min(axis=1) > rows[:, 3] + 2 * wall]
     return proposals
 
 

@@ -1,0 +1,8 @@
+# SPDX-License-Identifier: MIT
+"""The whole job: optimising on ever finer meshes, checking the design, and keeping the results."""
+
+from dolfinx_multiphase.study.check import Check, check_design
+from dolfinx_multiphase.study.minimise import minimise
+from dolfinx_multiphase.study.result import Result
+
+__all__ = ["Check", "Result", "check_design", "minimise"]

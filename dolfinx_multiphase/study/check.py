@@ -1,0 +1,100 @@
+# SPDX-License-Identifier: MIT
+"""Solving a design again on a finer mesh, to see whether its analysis can be believed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_multiphase.forms.compiled import domains_of
+from dolfinx_multiphase.geometry.sets import current_cuts
+from dolfinx_multiphase.levelset.design import Design
+from dolfinx_multiphase.levelset.refinement import split
+from dolfinx_multiphase.levelset.surfaces import describe, thinnest
+from dolfinx_multiphase.optimise.connections import Connections, problems_of
+from dolfinx_multiphase.problems import SolveError
+from dolfinx_multiphase.study.models import Instance, Model, instantiate
+
+#: How far the objective may change on the finer mesh, by dimension. For P1 the error that is left is
+#: from a third of the change to all of it. In 3D another halving costs thirty times as much.
+AGREEMENT = {2: 0.02, 3: 0.05}
+
+#: How far an equality may be from zero, as a share of its size.
+TOLERANCE = 1e-3
+
+
+@dataclass(frozen=True)
+class Check:
+    """The outcome of :func:`check_design`. Each list has the objective, and then the constraints.
+
+    Attributes:
+        design: The same design on the finer mesh.
+        coarse: The values on the design's own mesh.
+        fine: The values on the finer mesh; NaN if a solve failed there.
+        unresolved: What the two meshes disagree on, and where; empty if they agree.
+        unmet: Which constraints are broken on the finer mesh; empty if none is.
+    """
+
+    design: Design
+    coarse: list[float]
+    fine: list[float]
+    unresolved: str
+    unmet: str
+
+    @property
+    def objective(self) -> float:
+        """The objective on the finer mesh."""
+        return self.fine[0]
+
+    @property
+    def passed(self) -> bool:
+        """Whether the meshes agree, and the constraints hold on the finer one."""
+        return not (self.unresolved or self.unmet)
+
+
+def cells_in_use(instance: Instance) -> np.ndarray:
+    """Return the owned cells that hold material, or anything else that the model integrates over."""
+    forms = [J._form for f in instance.functionals for J in f._integrals()]
+    forms += [problem._system.blocks for problem in problems_of(instance.functionals)]
+    cuts = current_cuts(instance.design.material, *domains_of(forms))
+    used = np.any([cut.active for cut in cuts], axis=0)
+    return np.flatnonzero(used[: len(instance.design._vertices.owned_cells)])
+
+
+def check_design(model: Model, design: Design) -> Check:
+    """Evaluate a model on a design, and on the same design with its cells halved. Collective.
+
+    The refinement is nested, so the shape is the same and only the analysis changes. A load that
+    crosses a gap thinner than a cell, or a member that is too thin to bend, shows as a change.
+
+    Args:
+        model: As for :func:`minimise`.
+        design: The design.
+    """
+    return checked(model, instantiate(model, design))
+
+
+def checked(model: Model, coarse: Instance) -> Check:
+    """Do :func:`check_design` for a model that is already built on the coarser mesh."""
+    design, before = coarse.design, coarse.values()
+    fine = instantiate(model, design.on(split(design.mesh, cells_in_use(coarse))))
+    try:
+        after, sizes = fine.values(), fine.magnitudes()
+    except (SolveError, FloatingPointError) as error:
+        failed = f"a solve failed on the finer mesh: {error}"
+        return Check(fine.design, before.tolist(), [np.nan] * len(before), failed, "")
+    broken = np.where(fine.unequal, after[1:] > 0, abs(after[1:]) > TOLERANCE * sizes[1:])
+    unmet = ", ".join(f"constraint {i + 1} is {after[i + 1]:.3g}" for i in np.flatnonzero(broken))
+    # An inequality that holds on both meshes by more than their difference is beyond doubt.
+    changes = abs(after - before)
+    slack = np.r_[False, fine.unequal & (after[1:] + changes[1:] < -0.05 * sizes[1:])]
+    faults = [
+        f"{f'constraint {i}' if i else 'the objective'} changes by {changes[i] / sizes[i]:.1%} "
+        "on a finer mesh"
+        for i in np.flatnonzero((changes > AGREEMENT[design.mesh.topology.dim] * sizes) & ~slack)
+    ]
+    if faults:
+        faults.append(describe(*thinnest(design)))
+    if Connections(coarse.functionals, design.level_sets).unsupported():
+        faults.append("some kept material has no path to a support")
+    unresolved = "; ".join(filter(None, faults))
+    return Check(fine.design, before.tolist(), after.tolist(), unresolved, unmet)

@@ -1,0 +1,105 @@
+# SPDX-License-Identifier: MIT
+"""The folder of a run of :func:`minimise`, laid out as that of :func:`record`."""
+
+import os
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from dolfinx_multiphase.io import recording
+from dolfinx_multiphase.io.files import check_path
+from dolfinx_multiphase.io.meshed import Saved, load_with_mesh, save_with_mesh
+from dolfinx_multiphase.io.paraview import ParaViewWriter
+from dolfinx_multiphase.levelset.design import Design
+from dolfinx_multiphase.levelset.halo import with_halo
+from dolfinx_multiphase.optimise import Step
+from dolfinx_multiphase.parallel import collective
+
+#: The number of iterations between entries of the ParaView series.
+EVERY = 10
+
+
+class Folder:
+    """Where a run keeps its checkpoint, history, ParaView series and pictures. All is collective.
+
+    Attributes:
+        saved: The checkpoint to resume from, if any.
+    """
+
+    def __init__(self, path: str | os.PathLike, design: Design, resume: bool, overwrite: bool) -> None:
+        self._path, self._comm = check_path(path, "output"), design.mesh.comm
+        self._series = [f"{name}.pvd" for name in design.phases]
+        self._checkpoint, resumed = self._path / recording._CHECKPOINT, False
+        with collective(self._comm):
+            if self._comm.rank == 0 and not (resumed := resume and self._checkpoint.exists()):
+                recording._earlier_results(self._path, self._series, resume, overwrite)
+                self._path.mkdir(parents=True, exist_ok=True)
+        self._claimed = self._comm.bcast(resumed)
+        self.saved = load_with_mesh(self._checkpoint, self._comm) if self._claimed else None
+
+    def save(self, design: Design, values: np.ndarray, state: dict, history: list[Step]) -> None:
+        """Replace the checkpoint and the history. The first call clears any earlier results."""
+        with collective(self._comm):
+            if self._comm.rank == 0 and not self._claimed:
+                recording._has_checkpoint(self._path, self._series, resume=False, overwrite=True)
+        self._claimed = True
+        state = state | {"history": [vars(step) for step in history]}
+        save_with_mesh(self._checkpoint, design._V, values, state)
+        recording._write_history(self._comm, self._path / recording._HISTORY, history)
+
+    def write_series(self, design: Design, iteration: int) -> None:
+        """Add the design, with the fields that its model offers, to the ParaView series."""
+        for name in dict.fromkeys([*design.phases, *design.fields]):
+            path = self._path / f"{name}.pvd"
+            ParaViewWriter(path, design[name], design.fields.get(name), resume=True).write(iteration)
+
+    def finish(self, design: Design, history: list[Step]) -> None:
+        """Write the last entry of the series, and the pictures."""
+        self.write_series(design, history[-1].iteration)
+        recording._draw(self._comm, self._path, design.regions, history)
+
+
+def _require_match(design: Design, saved: Saved, columns: int) -> None:
+    """Refuse a checkpoint with another number of level sets, or for another domain."""
+    if (width := saved.rows.shape[1] - 3) != columns:
+        raise ValueError(
+            f"The checkpoint holds {width} functions, and this design needs {columns}. It is for "
+            "other phases or, if dm.record wrote it, for a layout to be given as saved_layout."
+        )
+    old, new = (_bounding_box(design, x) for x in (saved.rows[:, :3], design._vertices.x))
+    if abs(old - new).max() > 1e-6 * np.ptp(new, axis=0).max():
+        raise ValueError(f"The checkpoint is for another mesh, from {old[0]} to {old[1]}.")
+
+
+def restored(design: Design, saved: Saved, columns: int) -> tuple[Design, np.ndarray]:
+    """Put a design on a checkpoint's mesh, and return it with the saved values at its vertices."""
+    _require_match(design, saved, columns)
+    assert saved.mesh is not None
+    design = design._moved(saved.mesh)
+    values = np.zeros((len(design._vertices), columns))
+    values[design._vertices.cells] = saved.rows[saved.mesh.geometry.dofmaps[0], 3:]
+    return design, values
+
+
+def _bounding_box(design: Design, x: np.ndarray) -> np.ndarray:
+    return np.array([[s * design._vertices.largest(s * c) for c in x.T] for s in (-1, 1)])
+
+
+def scattered(design: Design, saved: Saved, columns: int) -> np.ndarray:
+    """Evaluate the values of a version 1 checkpoint, which has no cells, at a design's vertices.
+
+    A vertex that was saved gets its own values. Any other gets those of a plane through its
+    neighbours, fitted with weights that fall as the fourth power of the distance.
+    """
+    _require_match(design, saved, columns)
+    vertices = design._vertices
+    spacing = (design._volume / vertices.comm.allreduce(len(saved.rows))) ** (1 / vertices.dim)
+    margin = 4 * max(vertices.largest(vertices.sizes), spacing)
+    rows = with_halo(vertices.comm, saved.rows, vertices.x, margin)
+    distances, found = cKDTree(rows[:, :3]).query(vertices.x, np.arange(1, min(len(rows), 4 * vertices.dim) + 1))
+    reach = distances[:, -1:]
+    offsets = (rows[found, :3] - vertices.x[:, None])[..., : vertices.dim] / reach[..., None]
+    weights = (distances / reach + 1e-3)[..., None] ** -2
+    basis = np.concatenate([np.ones_like(weights), offsets], axis=2) * weights
+    fitted = (np.linalg.pinv(basis) @ (rows[found, 3:] * weights))[:, 0]
+    return np.where(distances[:, :1] < 1e-9 * reach, rows[found[:, 0], 3:], fitted)

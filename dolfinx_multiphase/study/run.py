@@ -1,0 +1,278 @@
+# SPDX-License-Identifier: MIT
+"""One run of :func:`minimise`, from its first mesh to its last check."""
+
+import dataclasses
+import gc
+import logging
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_multiphase.io.sigterm import Sigterm
+from dolfinx_multiphase.levelset.design import Design
+from dolfinx_multiphase.levelset.layouts import Layout
+from dolfinx_multiphase.levelset.locating import interpolated
+from dolfinx_multiphase.levelset.refinement import count_cells, mesh_for, outgrown
+from dolfinx_multiphase.optimise.descent import EXPLORATION, Descent, Iteration, Memory
+from dolfinx_multiphase.optimise.history import Step, show
+from dolfinx_multiphase.study import starts
+from dolfinx_multiphase.study.check import Check, checked
+from dolfinx_multiphase.study.folder import EVERY, Folder, restored, scattered
+from dolfinx_multiphase.study.models import Model, instantiate
+from dolfinx_multiphase.study.result import Result
+from dolfinx_multiphase.study.stages import Plan
+
+logger = logging.getLogger(__name__)
+
+#: How often a check that fails is answered, by correcting the constraints or by a finer stage.
+RETRIES = 3
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of :func:`minimise` that the run itself needs."""
+
+    max_iterations: int
+    progress: bool
+    evolve: Callable | None
+    reinitialise: Callable | None
+
+
+class Run:
+    """Optimise on ever finer meshes, until a check on a still finer one agrees. All is collective."""
+
+    def __init__(self, model: Model, plan: Plan, settings: Settings, folder: Folder | None) -> None:
+        self._model, self._plan, self._settings, self._folder = model, plan, settings, folder
+        self.history: list[Step] = []
+        self._level, self._final, self._retries = plan.first, False, 0
+
+    def _say(self, text: str) -> None:
+        if self._settings.progress and self._design.mesh.comm.rank == 0:
+            print(text, flush=True)
+
+    def _adopt(self, design: Design, memory: Memory | None) -> None:
+        """Build the model and the optimiser on a design's mesh."""
+        old, self._design = getattr(self, "_instance", None), design
+        self._instance = instance = instantiate(self._model, design)
+        if old is not None:
+            starts.hand_over(old, instance)
+        zeros = [0.0] * len(instance.constraints)
+        memory = memory or Memory(zeros, zeros, exploring=EXPLORATION)
+        if len(memory.multipliers) != len(zeros):
+            raise ValueError(
+                f"The model has {len(zeros)} constraints, but had {len(memory.multipliers)} before."
+            )
+        tools = [make and make(design._V) for make in (self._settings.evolve, self._settings.reinitialise)]
+        self._scale = self._plan.scale(self._level, self._final)
+        self._descent = Descent(design, instance.functionals, instance.unequal, self._scale, memory, *tools)
+        if starts.cover_loads(design, self._descent.connections) and old is None:
+            self._say("Some loaded facets lie on no kept part, so material is kept on them.")
+        if starts.reconnect(design, self._descent.connections):
+            self._say("A kept part had no path to a support, so the material was grown to join them.")
+        del old
+        gc.collect()  # A mesh and its factorisations are held in cycles, and are large.
+
+    def _remeshed(self, design: Design, level: int, everywhere: bool = False) -> Design:
+        design = design.on(mesh_for(design, self._plan.size / 2**level, everywhere))
+        design._values = design._with_kept(design._redistanced(design._values))
+        return design
+
+    def _open_stage(self, design: Design, memory: Memory | None) -> None:
+        """Adopt a design, and say what its stage will take."""
+        self._adopt(design, memory)
+        self._instance.values()
+        started = time.perf_counter()
+        for problem in starts.problems_of(self._instance.functionals):
+            problem._watch.forget()
+            problem._system._watch.forget()
+        self._instance.values()
+        # A step takes one or two solves, with adjoints and geometry that cost about another.
+        seconds = 3 * (time.perf_counter() - started)
+        steps = "30 to 100" if self._final and self.history else "40 to 150"
+        self._say(
+            f"{'Last stage' if self._final else 'Stage'}: {count_cells(design.mesh):,} cells, of size "
+            f"{self._scale.h:.3g} at the surfaces; least thickness {self._scale.limits.min():.3g}. "
+            f"Expect {steps} steps of about {seconds:.1g} s."
+        )
+        self._header = True
+
+    def begin(self, design: Design, start: dict) -> None:
+        """Start from the first stage. ``start`` is drawn on that stage's own mesh."""
+        self._final = self._level >= self._plan.last
+        design, started = self._remeshed(design, self._level, everywhere=True), time.perf_counter()
+        design._start(start)
+        self._open_stage(design, None)
+        self._record(Iteration(), started)
+
+    def resume(self, design: Design, saved_layout: Layout | None) -> None:
+        """Continue from the folder's checkpoint."""
+        assert self._folder and self._folder.saved
+        saved, count = self._folder.saved, design._layout.count
+        if "history" not in saved.state:
+            raise ValueError("The checkpoint has no history: no optimiser wrote it.")
+        self.history = [Step(**step) for step in saved.state["history"]]
+        if saved.mesh is None:
+            # Version 1: take the finest stage that is no finer than the saved vertices.
+            vertices = design.mesh.comm.allreduce(len(saved.rows))
+            ratio = vertices / design._V.dofmap.index_map.size_global
+            self._level = int(np.clip(np.round(np.log2(ratio) / self._plan.dim), 0, self._plan.last))
+            self._final = self._level == self._plan.last
+            design = self._remeshed(design, self._level, everywhere=True)
+            values = scattered(design, saved, (saved_layout or design._layout).count)
+            values = starts.converted(values, saved_layout, design) if saved_layout else values
+            design._values = design._with_kept(design._redistanced(values))
+            return self._open_stage(design, None)
+        if (cells := saved.state["cells"]) != self._plan.cells:
+            raise ValueError(
+                f"The checkpoint is for another mesh, of {cells} cells, not {self._plan.cells}."
+            )
+        design, values = restored(design, saved, 2 * count)
+        design._values = values[:, :count]
+        self._level, self._final, self._retries = saved.state["stage"]
+        self._open_stage(design, Memory(**saved.state["memory"]))
+        self._descent.previous = values[:, count:]
+
+    def _record(self, iteration: Iteration, started: float) -> None:
+        design = self._design
+        objective, *constraints = self._instance.values().tolist()
+        reported = {f"volume_{i}": design.fraction(n).value() for i, n in enumerate(design, 1)}
+        reported |= {name: f.value() for name, f in design.report.items()}
+        reported["cells"] = count_cells(design.mesh)
+        seconds = design.mesh.comm.allreduce(time.perf_counter() - started, op=MPI.MAX)
+        step = Step(len(self.history), objective, constraints, reported, iteration.step, iteration.trials, seconds)
+        self.history.append(step)
+        if self._settings.progress and design.mesh.comm.rank == 0:
+            show(step, self._header, iteration.notes)
+        self._header = False
+        self._save()
+        if self._folder and step.iteration % EVERY == 0:
+            self._folder.write_series(design, step.iteration)
+
+    def _save(self) -> None:
+        if self._folder:
+            state = {
+                "cells": self._plan.cells,
+                "stage": [self._level, self._final, self._retries],
+                "memory": dataclasses.asdict(self._descent.memory),
+            }
+            values = np.c_[self._design._values, self._descent.previous]
+            self._folder.save(self._design, values, state, self.history)
+
+    def _optimise(self, sigterm: Sigterm) -> str:
+        """Take the steps of one stage, moving the fine cells along with the surfaces."""
+        steps = iter(self._descent)
+        while True:
+            started, old = time.perf_counter(), self._descent
+            if sigterm.take(self._design.mesh.comm):
+                return "terminated"
+            if len(self.history) > self._settings.max_iterations:
+                return "max_iterations"
+            if old.crowded and not self._final:
+                return "crowded"
+            if outgrown(self._design, self._scale.h):
+                self._adopt(self._remeshed(self._design, self._level), old.memory)
+                x, steps = self._design._vertices.x, iter(self._descent)
+                self._descent.previous = interpolated(old.design._vertices, old.previous, x)
+            del old
+            if (iteration := next(steps, None)) is None:
+                return self._descent.status
+            self._record(iteration, started)
+
+    def _refine(self) -> bool:
+        """Go on to the next level, unless that would take too many cells."""
+        design, memory = self._remeshed(self._design, self._level + 1), self._descent.memory
+        if count_cells(design.mesh) > self._plan.max_cells:
+            return False
+        self._level += 1
+        self._final = self._level >= self._plan.last
+        zeros = [0.0] * len(memory.offsets)
+        self._open_stage(design, Memory(memory.multipliers, zeros, memory.exploring * (not self._final)))
+        return True
+
+    def _correct(self, check: Check) -> bool:
+        """Shift the constraints by their discretisation errors, if they would not hold without."""
+        memory, unequal = self._descent.memory, self._instance.unequal
+        errors = np.subtract(check.fine, check.coarse)[1:]
+        # At first order, the finer mesh has as much error left as it has shown.
+        left = unequal * np.maximum(errors, 0)
+        if not (check.unmet or np.any(unequal & (check.fine[1:] + left > 0))):
+            return False
+        change = errors + left - memory.offsets
+        memory.offsets = (errors + left).tolist()
+        memory.recent = [(row + np.r_[0, change]).tolist() for row in memory.recent[5:]]
+        self._say("The constraints are corrected for the finer mesh.")
+        return True
+
+    def finish(self) -> Result:
+        """Run to the end."""
+        results: list[Result] = []
+        with Sigterm() as sigterm:
+            while (status := self._optimise(sigterm)) != "terminated":
+                if status != "max_iterations" and not self._final:
+                    if not self._refine():
+                        self._final = True
+                        self._descent.memory.recent = []
+                        self._open_stage(self._design, self._descent.memory)
+                    continue
+                results.append(self._judged(status))
+                check, self._retries = results[-1].check, self._retries + 1
+                assert check is not None
+                if status == "max_iterations" or self._retries > RETRIES:
+                    break
+                if check.unresolved or status != "converged":
+                    self._say(results[-1].message)
+                    if not self._refine():
+                        break
+                elif not self._correct(check):
+                    break
+            if status == "terminated":
+                last = self.history[-1]
+                message = f"Terminated, with iteration {last.iteration} saved and not checked."
+                result = Result(status, message, last.objective, last.constraints, self._design, None, self.history)
+            else:
+                result = results[-1] if results[-1].converged else min(results, key=_rank)
+                self._retries -= 1
+            self._instance.values()
+            if self._folder:
+                self._save()
+                current = result is results[-1] if results and result.check else True
+                self._folder.finish(self._design if current else result.design, self.history)
+            sigterm.share_interrupt(self._design.mesh.comm)
+        if result.status in ("converged", "max_iterations", "terminated"):
+            self._say(result.message)
+        elif self._design.mesh.comm.rank == 0:
+            logger.warning(result.message)
+        return result
+
+    def _judged(self, status: str) -> Result:
+        """Check the current design on a finer mesh, and put the outcome in words."""
+        self._say("Checking on a finer mesh.")
+        check, iterations = checked(self._model, self._instance), len(self.history) - 1
+        faults = "; ".join(filter(None, [check.unmet, check.unresolved]))
+        if status == "converged" and faults:
+            status = "unresolved" if check.unresolved else "constraints_unmet"
+        message = {
+            "converged": f"Converged after {iterations} iterations",
+            "max_iterations": f"Stopped at the limit of {iterations} iterations",
+            "stalled": f"No step was accepted ({' '.join(self._descent.notes[-1:])})",
+            "unresolved": "The mesh does not resolve the design; raise max_cells or min_thickness",
+            "constraints_unmet": "The design has settled with constraints unmet. They may conflict",
+        }[status]
+        message += f". The objective is {check.objective:.5g} on a finer mesh, against {check.coarse[0]:.5g}"
+        message += f"; {faults}." if faults else "."
+        if self._final and self._level < self._plan.last:
+            message += f" max_cells held the least thickness at {self._scale.limits.min():.3g}."
+        # The run may go on, so the result gets level sets of its own.
+        design = self._design._moved(self._design.mesh)
+        design._values = self._design._values
+        return Result(status, message, check.objective, check.fine[1:], design, check, self.history)
+
+
+def _rank(result: Result) -> tuple:
+    """Order results: believable before not, feasible before not, and then by the objective."""
+    assert result.check is not None
+    return np.isnan(result.objective), bool(result.check.unmet), not result.converged, result.objective
