@@ -8,10 +8,13 @@ MPI_TEST = $(RUN) timeout 600 mpiexec
 # What runs on more ranks than a small machine has cores.
 CROWDED = tests/test_parallel.py tests/test_isolated.py tests/test_adjoints.py::test_one_rank_and_all_ranks_agree
 
-.PHONY: demo test lint docs notebooks sanitize bench setup-demos setup-dev
+.PHONY: demo validate test lint docs notebooks sanitize bench setup-demos setup-dev
 
 demo: setup-demos
 	$(RUN) python demos/demo_diffusion.py $(ARGS)
+
+validate: setup-demos
+	$(RUN) python benchmarks/validate.py $(ARGS)
 
 test: lint docs
 	$(RUN) python -m pytest -q -n 2 --dist loadfile $(ARGS)

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: MIT
-"""Run five iterations of the 3D demo with multigrid, as `python krylov.py RESOLUTION`.
+"""Run five iterations of the 3D conductor with multigrid, as `python krylov.py RESOLUTION`.
 
 It prints the Krylov counts of the last state and extension solves, and the mean iteration time.
 """
@@ -10,7 +10,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-script = str(Path(__file__).parents[1] / "demos" / "demo_diffusion_3d.py")
+script = str(Path(__file__).with_name("conductor_3d.py"))
 with tempfile.TemporaryDirectory() as folder:
     settings = ["--resolution", sys.argv[1], "--max-iterations", "5", "--output", folder]
     sys.argv = [script, "--iterative", *settings]

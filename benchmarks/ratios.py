@@ -37,10 +37,10 @@ def show(name: str, ours: float, yardstick: float, target: str = "") -> None:
     print(f"{name:58}{ours:9.4g} /{yardstick:9.4g} ={ours / yardstick:7.3f}   {target}", flush=True)
 
 
-def demo(name: str, *options: object, **environment: str) -> list[dict[str, str]]:
-    """Run a demo, and return its history."""
+def conductor(*options: object, **environment: str) -> list[dict[str, str]]:
+    """Optimise the 2D conductor on one mesh by HilbertianProjection, and return its history."""
     with tempfile.TemporaryDirectory() as folder:
-        script = HERE.parent / "demos" / f"demo_{name}.py"
+        script = HERE.parent / "tests" / "data" / "released" / "demo_diffusion.py"
         run(sys.executable, script, "--output", folder, *options, **environment)
         return list(csv.DictReader(Path(folder, "history.csv").read_text().splitlines()))
 
@@ -75,7 +75,7 @@ def kernels(peer_python: str) -> None:
 
 
 def iteration() -> None:
-    """Compare an iteration of the 2D demo with a Poisson solve, and time compiling."""
+    """Compare an iteration of the 2D conductor with a Poisson solve, and time compiling."""
     square = mesh.create_unit_square(MPI.COMM_WORLD, 100, 100, diagonal=mesh.DiagonalType.crossed)
     V = fem.functionspace(square, ("Lagrange", 1))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
@@ -89,16 +89,16 @@ def iteration() -> None:
         times = []
         for _ in range(2):
             start = time.perf_counter()
-            demo("diffusion", "--max-iterations", 1, XDG_CACHE_HOME=cache)
+            conductor("--max-iterations", 1, XDG_CACHE_HOME=cache)
             times.append(time.perf_counter() - start)
-        rows = demo("diffusion", "--max-iterations", 30, XDG_CACHE_HOME=cache)
+        rows = conductor("--max-iterations", 30, XDG_CACHE_HOME=cache)
     mean = np.mean([float(row["seconds"]) for row in rows[1:]])
     # A cut problem's sparsity changes at every step, so the like of it is a first solve.
     first = best_time(lambda: stock().solve(), lambda _: None)
     show("2D iteration / stock Poisson solve", mean, first, "<= 4")
     again = best_time(stock().solve, lambda _: None)
     show("2D iteration / the same, reusing sparsity and analysis", mean, again)
-    show("2D demo to iteration 1: cold / warm JIT cache", *times)
+    show("2D conductor to iteration 1: cold / warm JIT cache", *times)
 
 
 def scaling() -> None:
@@ -125,7 +125,7 @@ def scaling() -> None:
 
 
 def multigrid() -> None:
-    """Count Krylov iterations in five steps of the 3D demo, with no direct solver."""
+    """Count Krylov iterations in five steps of the 3D conductor, with no direct solver."""
     counts = [json.loads(run(sys.executable, HERE / "krylov.py", n)) for n in (112, 60)]
     show("3D iteration with multigrid: 1.05M / 162,000 cells", *(c["seconds"] for c in counts))
     for name in ("state", "extension"):

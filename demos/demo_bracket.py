@@ -19,68 +19,65 @@ import dolfinx_multiphase as dm
 import ufl
 from dolfinx import fem, mesh
 
-options = dm.parse_options("bracket", resolution=30)
+options = dm.parse_options("bracket", resolution=16)
 cells = options.resolution
 plate = mesh.create_rectangle(
     MPI.COMM_WORLD, [[0, 0], [1.5, 1]], [3 * cells // 2, cells], diagonal=mesh.DiagonalType.crossed
 )
 # -
 
-# ## The design
+# ## The model
 #
-# Boundaries move and merge, but new holes do not appear, so we start with many. The load acts on a
-# pad, whose level set we keep from the optimiser so that it stays put.
+# A model turns a design, on any mesh, into an objective and constraints. This is plane-strain
+# elasticity, with two additions. The ghost penalty steadies cells that hold only a sliver, and weak
+# springs hold any piece that breaks loose. The compliance is the work of the load, which acts on a
+# pad that we keep.
 
-phi = dm.level_set(plate, dm.hole_lattice([0, 0], [1.5, 1], (5, 4), 0.07))
-pad = dm.Region(dm.level_set(plate, dm.ball([1.5, 0.5], 0.08)))
-body = dm.Region(phi) | pad
-dx = dm.dx(body)
-dm.plot_design({"start": body})
-
-# ## The physics
-#
-# This is plane-strain elasticity, with two additions. The ghost penalty steadies cells that hold
-# only a sliver, and weak springs hold any piece that breaks loose.
 
 # +
-V = fem.functionspace(plate, ("Lagrange", 1, (2,)))
-clamp = mesh.locate_entities_boundary(plate, 1, lambda x: np.isclose(x[0], 0))
-bc = fem.dirichletbc(np.zeros(2), fem.locate_dofs_topological(V, 1, clamp), V)
-springs = 1e-4 * dm.isolated_volumes(body, facets=clamp)
+def model(design):
+    body = design["body"]
+    V = fem.functionspace(design.mesh, ("Lagrange", 1, (2,)))
+    clamp = mesh.locate_entities_boundary(design.mesh, 1, lambda x: np.isclose(x[0], 0))
+    bc = fem.dirichletbc(np.zeros(2), fem.locate_dofs_topological(V, 1, clamp), V)
+    springs = 1e-4 * dm.isolated_volumes(body, facets=clamp)
 
-u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-stress = 0.6 * ufl.div(u) * ufl.Identity(2) + 0.8 * ufl.sym(ufl.grad(u))
-a = (ufl.inner(stress, ufl.grad(v)) + springs * ufl.dot(u, v)) * dx + dm.ghost_penalty(
-    u, v, body, 0.01
-)
-L = dm.patch_load(ufl.as_vector([0, -1]), [v], [body], pad)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    stress = 0.6 * ufl.div(u) * ufl.Identity(2) + 0.8 * ufl.sym(ufl.grad(u))
+    a = (ufl.inner(stress, ufl.grad(v)) + springs * ufl.dot(u, v)) * dm.dx(body)
+    a += dm.ghost_penalty(u, v, body, 0.01)
+    L = dm.patch_load(ufl.as_vector([0, -1]), [v], [body], design.kept["body"])
+    state = dm.LinearProblem(a, L, bcs=[bc])
 
-uh = fem.Function(V)
-state = dm.LinearProblem(a, L, u=uh, bcs=[bc])
+    design.fields["body"] = {"displacement": state.u}
+    compliance = dm.ReducedFunctional(ufl.action(L, state.u), design.level_sets, problems=[state])
+    return compliance, [design.fraction("body") <= 0.4]
+
+
+keep = {"body": dm.box([1.45, 0.42], [1.5, 0.58])}
 # -
 
-# ## The objective and its gradient
+# ## The gradient
 #
-# The compliance is the work of the load. A Taylor test of order 2 shows that its gradient, which
-# we did not have to derive, is right.
+# We did not have to derive it. A Taylor test of order 2, on any design with holes, shows that it is
+# right.
 
-compliance = dm.ReducedFunctional(ufl.action(L, uh), [phi], problems=[state])
-volume = dm.ReducedFunctional(1 * dx, [phi]) / 1.5
-assert dm.taylor_test(compliance).order > 1.9
+holes = dm.hole_lattice([0, 0], [1.5, 1], (3, 2), 0.13)
+trial = dm.Design(plate, ["body"], start={"body": holes}, keep=keep)
+assert dm.taylor_test(model(trial)[0]).order > 1.9
 
 # ## The optimisation
+#
+# It starts from the solid plate, makes its own holes, refines the mesh, and checks the result.
 
-optimiser = dm.HilbertianProjection(
-    compliance, [volume <= 0.4], report={"volume_1": volume}, max_iterations=options.max_iterations
-)
-for _ in dm.record(
-    optimiser,
-    options.output,
-    phases={"body": body},
-    fields={"body": {"displacement": uh}},
+result = dm.minimise(
+    model,
+    plate,
+    ["body"],
+    keep=keep,
+    max_iterations=options.max_iterations,
+    output=options.output,
     resume=options.resume,
     overwrite=options.overwrite,
-):
-    pass
-
-dm.plot_design({"result": body})
+)
+dm.plot_design(result.design.regions)

@@ -21,29 +21,25 @@ import ufl
 from dolfinx import fem, mesh
 
 options = dm.parse_options(
-    "cantilever_3d", resolution=20, iterative=(False, "use multigrid and no direct solver")
+    "cantilever_3d", resolution=10, iterative=(False, "use multigrid and no direct solver")
 )
 cells = options.resolution
 half = mesh.create_box(MPI.COMM_WORLD, [[0, 0, 0], [2, 0.5, 1]], [2 * cells, cells // 2, cells])
-solver = dm.amg_options() if options.iterative else {"pc_type": "cholesky"}
+solver = dm.amg_options() if options.iterative else None
 # -
 
 # ## Geometry
 #
-# The material starts as a block with round holes, each lined with the stiff phase. A fixed pad
-# carries the load.
+# One level set bounds the material, and the other marks its soft part. A kept pad, which the phases
+# may share, carries the load.
+
 
 # +
-S = fem.functionspace(half, ("Lagrange", 1))
-holes = dm.hole_lattice([0, -0.25, 0], [2, 0.75, 1], (4, 2, 2), 0.16)
-phi1 = dm.level_set(S, holes)
-phi2 = dm.level_set(S, lambda x: holes(x) + 0.1)
-pad = dm.Region(dm.level_set(S, lambda x: np.hypot(x[1], x[2] - 0.5) - 0.12))
-pad &= dm.Region(dm.level_set(S, lambda x: 1.94 - x[0]))
+def layout(D1, D2):
+    return {"stiff": D1 - D2, "soft": D1 & D2}
 
-material, soft = dm.Region(phi1) | pad, dm.Region(phi2)
-phases = [material - soft, material & soft]
-dx = [dm.dx(phase) for phase in phases]
+
+names, pad = ("stiff", "soft"), dm.box([1.94, 0, 0.39], [2, 0.11, 0.61])
 # -
 
 # ## Elasticity
@@ -56,57 +52,54 @@ stress = [
     for E in young
 ]
 
-V = fem.functionspace(half, ("Lagrange", 1, (3,)))
-clamp, end, mirror = (
-    mesh.locate_entities_boundary(half, 2, lambda x, i=i, at=at: np.isclose(x[i], at))
-    for i, at in [(0, 0), (0, 2), (1, 0)]
-)
-bcs = [
-    fem.dirichletbc(np.zeros(3), fem.locate_dofs_topological(V, 2, clamp), V),
-    fem.dirichletbc(0.0, fem.locate_dofs_topological(V.sub(1), 2, mirror), V.sub(1)),
-]
-springs = 1e-4 * dm.isolated_volumes(material, facets=clamp)
 
-
-def energy(u, v):
-    terms = [
-        ufl.inner(s(a), ufl.grad(b)) + springs * ufl.dot(a, b) for s, a, b in zip(stress, u, v)
+def model(design):
+    phases = [design[name] for name in names]
+    V = fem.functionspace(design.mesh, ("Lagrange", 1, (3,)))
+    clamp, end, mirror = (
+        mesh.locate_entities_boundary(design.mesh, 2, lambda x, i=i, at=at: np.isclose(x[i], at))
+        for i, at in [(0, 0), (0, 2), (1, 0)]
+    )
+    bcs = [
+        fem.dirichletbc(np.zeros(3), fem.locate_dofs_topological(V, 2, clamp), V),
+        fem.dirichletbc(0.0, fem.locate_dofs_topological(V.sub(1), 2, mirror), V.sub(1)),
     ]
-    return terms[0] * dx[0] + terms[1] * dx[1]
+    springs = 1e-4 * dm.isolated_volumes(design.material, facets=clamp)
+
+    W = ufl.MixedFunctionSpace(V, V)
+    u, v = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    a = dm.nitsche_coupling(u, v, stress, dm.interface(*phases), 20, young)
+    for i, phase in enumerate(phases):
+        energy = ufl.inner(stress[i](u[i]), ufl.grad(v[i])) + springs * ufl.dot(u[i], v[i])
+        a += energy * dm.dx(phase) + dm.ghost_penalty(u[i], v[i], phase, 0.02 * young[i])
+
+    def work(traction, w):
+        return dm.patch_load(traction, w, phases, design.kept[names], end)
+
+    down = ufl.as_vector([0, 0, -1])
+    state = dm.LinearProblem(a, work(down, v), bcs=bcs, petsc_options=solver)
+    design.fields = {name: {"displacement": field} for name, field in zip(names, state.u)}
+    design.report["load"] = dm.ReducedFunctional(work(1, [1, 1]), design.level_sets)
+    J = dm.ReducedFunctional(work(down, state.u), design.level_sets, problems=[state])
+    return J, [design.fraction(name) - 0.1 for name in names]
 
 
-W = ufl.MixedFunctionSpace(V, V)
-u, v = ufl.TrialFunctions(W), ufl.TestFunctions(W)
-a = energy(u, v) + dm.nitsche_coupling(u, v, stress, dm.interface(*phases), 20, young)
-a += sum(dm.ghost_penalty(u[i], v[i], phases[i], 0.05 * young[i]) for i in range(2))
-L = dm.patch_load(ufl.as_vector([0, 0, -1]), v, phases, pad, end)
-
-uh = [fem.Function(V), fem.Function(V)]
-state = dm.LinearProblem(a, L, u=uh, bcs=bcs, petsc_options=solver)
 # -
 
 # ## Optimisation
 
 # +
-J = dm.ReducedFunctional(energy(uh, uh), [phi1, phi2], problems=[state])
-volume1, volume2 = (dm.ReducedFunctional(1 * measure, [phi1, phi2]) for measure in dx)
-total_load = dm.ReducedFunctional(dm.patch_load(1, [1, 1], phases, pad, end), [phi1, phi2])
-
-optimiser = dm.HilbertianProjection(
-    J,
-    constraints=[volume1 - 0.1, volume2 - 0.1],
-    report={"volume_1": volume1, "volume_2": volume2, "load": total_load},
-    extension=dm.HilbertianExtension(S, alpha=1, petsc_options=solver),
-    max_step=0.5,
+result = dm.minimise(
+    model,
+    half,
+    names,
+    keep={names: pad},
+    layout=layout,
     max_iterations=options.max_iterations,
+    output=options.output,
+    resume=options.resume,
+    overwrite=options.overwrite,
 )
-named = {"stiff": phases[0], "soft": phases[1]}
-fields = {name: {"displacement": field} for name, field in zip(named, uh)}
-for step in dm.record(
-    optimiser, options.output, named, fields, resume=options.resume, overwrite=options.overwrite
-):
-    assert np.isclose(step.reported["load"], optimiser.history[0].reported["load"], rtol=1e-9)
-
-for name, phase in named.items():
-    dm.write_stl(options.output / f"{name}.stl", phase)
+for name in names:
+    dm.write_stl(options.output / f"{name}.stl", result.design[name])
 # -

@@ -29,114 +29,101 @@ from dolfinx import fem, mesh
 
 options = dm.parse_options(
     "diffusion",
-    resolution=100,
+    resolution=25,
     obstacles=(False, "block the straight paths with four square voids"),
+    paper=(False, "move the level sets by the paper's transport and Picard reinitialisation"),
     scale=(1.0, "multiply lengths and loads by this, as a change of units would"),
 )
 size, flux, cells = options.scale, options.scale, options.resolution
-h, target = 1 / cells, 0.1 if options.obstacles else 0.05
+target = 0.1 if options.obstacles else 0.05
 
 square = mesh.create_rectangle(
     MPI.COMM_WORLD, [[0, 0], [size, size]], [cells, cells], diagonal=mesh.DiagonalType.crossed
 )
-V = fem.functionspace(square, ("Lagrange", 1))
 # -
 
 # ## Geometry
 #
-# One level set separates material from void, and the other tells the phases apart. Level sets
-# that the optimiser is not given stay fixed: here a disc round the sink, the pads that carry the
-# load, and any obstacles.
+# As in the paper, one level set separates material from void, and the other tells the phases
+# apart. We keep a disc of phase 2 round the sink, four pads that carry the load and that the phases
+# may share, and any obstacles.
 
 
 # +
-def level_set(shape):
-    """Interpolate a shape that is drawn on the unit square."""
-    return dm.level_set(V, lambda x: size * shape(x[:2] / size))
+def layout(D1, D2):
+    return {"phase_1": D1 - D2, "phase_2": D1 & D2}
 
 
-def lattice(x):
-    return abs(np.sin(6 * np.pi * x[0]) * np.sin(6 * np.pi * x[1]))
+def four_boxes(near, far, half_width):
+    """Boxes on the square's two axes, between these distances from its centre."""
+    corners = [np.array([[a, -half_width], [b, half_width]]) for a, b in [(near, far), (-far, -near)]]
+    return [dm.box(*size * (0.5 + c[:, ::turn])) for c in corners for turn in (1, -1)]
 
 
-def obstacles(x):
-    across, along = np.sort(abs(x - 0.5), axis=0)
-    return np.maximum(across, abs(along - 0.25)) - (0.1 - h / 2)
-
-
-phi1, phi2 = level_set(lambda x: lattice(x) - 0.9), level_set(lambda x: lattice(x) - 0.4)
-D1, D2 = dm.Region(phi1), dm.Region(phi2)
-
-disc = dm.Region(level_set(lambda x: np.hypot(*(x - 0.5)) - (0.025 + h / 2)))
-middle = dm.Region(level_set(lambda x: abs(x - 0.5).min(axis=0) - 0.05))
-rim = dm.Region(level_set(lambda x: 0.485 - abs(x - 0.5).max(axis=0)))
-pads = middle & rim
-material = (D1 - dm.Region(level_set(obstacles)) if options.obstacles else D1) | pads
-
-omega1, omega2 = (material - D2) - disc, (material & D2) | disc
-gamma = dm.interface(omega1, omega2)
-dx1, dx2, n = dm.dx(omega1), dm.dx(omega2), dm.normal(gamma)
+names = ("phase_1", "phase_2")
+keep = {names: four_boxes(0.485, 0.5, 0.05), "phase_2": dm.ball([size / 2] * 2, 0.03 * size)}
+if options.obstacles:
+    keep["void"] = four_boxes(0.155, 0.345, 0.095)
 # -
 
-# ## The state equation
+# ## The model
 #
 # Each phase has its own temperature on the background mesh. Nitsche's method joins the two, and a
 # ghost penalty stabilises small cuts. Material that is cut off from the sink leaks a little heat,
-# which keeps the matrix regular. That leak counts in $J$, so that letting go of a load never pays.
+# which keeps the matrix regular. The adjoint equation and the shape derivatives follow from these
+# forms.
 
 # +
-W = ufl.MixedFunctionSpace(V, V)
-u, v = ufl.TrialFunctions(W), ufl.TestFunctions(W)
-A1, A2 = ufl.diag(ufl.as_vector([5, 1])), ufl.diag(ufl.as_vector([1, 5]))
-q = [lambda w: A1 * ufl.grad(w), lambda w: A2 * ufl.grad(w)]
-
-sink = mesh.locate_entities(square, 0, lambda x: np.hypot(*(x[:2] / size - 0.5)) < 0.025 + 1e-9)
-square.topology.create_connectivity(0, 2)
-bc = fem.dirichletbc(0.0, fem.locate_dofs_topological(V, 0, sink), V)
-leak = dm.isolated_volumes(omega1 | omega2, vertices=sink) / fem.Constant(square, size**2)
+A = [ufl.diag(ufl.as_vector([5, 1])), ufl.diag(ufl.as_vector([1, 5]))]
+q = [lambda w, A=A: A * ufl.grad(w) for A in A]
 
 
-def energy(u, v):
-    terms = [ufl.dot(q[i](u[i]), ufl.grad(v[i])) + leak * u[i] * v[i] for i in range(2)]
-    return terms[0] * dx1 + terms[1] * dx2
+def model(design):
+    grid, phases = design.mesh, [design[name] for name in names]
+    V = fem.functionspace(grid, ("Lagrange", 1))
+    sink = mesh.locate_entities(grid, 0, lambda x: np.hypot(*(x[:2] / size - 0.5)) < 0.025 + 1e-9)
+    grid.topology.create_connectivity(0, 2)
+    bc = fem.dirichletbc(0.0, fem.locate_dofs_topological(V, 0, sink), V)
+    leak = dm.isolated_volumes(design.material, vertices=sink) / fem.Constant(grid, size**2)
+    dx, gamma = [dm.dx(phase) for phase in phases], dm.interface(*phases)
+
+    def energy(u, v):
+        terms = [ufl.dot(q[i](u[i]), ufl.grad(v[i])) + leak * u[i] * v[i] for i in range(2)]
+        return terms[0] * dx[0] + terms[1] * dx[1]
+
+    def load(v):
+        return dm.patch_load(fem.Constant(grid, flux), v, phases, design.kept[names])
+
+    W, n = ufl.MixedFunctionSpace(V, V), dm.normal(gamma)
+    u, v, conductivities = ufl.TrialFunctions(W), ufl.TestFunctions(W), [ufl.dot(n, A * n) for A in A]
+    a = energy(u, v) + dm.nitsche_coupling(u, v, q, gamma, penalty=500, stiffness=conductivities)
+    a += sum(dm.ghost_penalty(u[i], v[i], phases[i], 0.5) for i in range(2))
+    state = dm.LinearProblem(a, load(v), bcs=[bc])
+
+    design.fields = {name: {"temperature": field} for name, field in zip(names, state.u)}
+    design.report["load"] = dm.ReducedFunctional(load([1, 1]), design.level_sets)
+    J = dm.ReducedFunctional(energy(state.u, state.u), design.level_sets, problems=[state])
+    return J, [design.fraction(name) - target for name in names]
 
 
-def load(v):
-    return dm.patch_load(fem.Constant(square, flux), v, [omega1, omega2], pads)
-
-
-conductivities = ufl.dot(n, A1 * n), ufl.dot(n, A2 * n)
-a = energy(u, v) + dm.nitsche_coupling(u, v, q, gamma, penalty=500, stiffness=conductivities)
-a += dm.ghost_penalty(u[0], v[0], omega1, 0.5) + dm.ghost_penalty(u[1], v[1], omega2, 0.5)
-
-uh = [fem.Function(V), fem.Function(V)]
-state = dm.LinearProblem(a, load(v), u=uh, bcs=[bc], petsc_options={"pc_type": "cholesky"})
 # -
 
 # ## Optimisation
-#
-# The adjoint equation and the shape derivatives follow from the forms above.
 
 # +
-J = dm.ReducedFunctional(energy(uh, uh), [phi1, phi2], problems=[state])
-volume1, volume2 = (dm.ReducedFunctional(1 * dx, [phi1, phi2]) / size**2 for dx in (dx1, dx2))
-total_load = dm.ReducedFunctional(load([1, 1]), [phi1, phi2])
-
-optimiser = dm.HilbertianProjection(
-    J,
-    constraints=[volume1 - target, volume2 - target],
-    report={"volume_1": volume1, "volume_2": volume2, "load": total_load},
-    # The voids between the obstacles open only after a long, nearly level stretch.
-    tolerance=3e-4 if options.obstacles else 1e-3,
+result = dm.minimise(
+    model,
+    square,
+    names,
+    keep=keep,
+    layout=layout,
+    evolve=dm.Transport if options.paper else None,
+    reinitialise=dm.PicardReinitialisation if options.paper else None,
     max_iterations=options.max_iterations,
-)
-for step in dm.record(
-    optimiser,
-    options.output,
-    phases={"phase_1": omega1, "phase_2": omega2},
-    fields={"phase_1": {"temperature": uh[0]}, "phase_2": {"temperature": uh[1]}},
+    output=options.output,
     resume=options.resume,
     overwrite=options.overwrite,
-):
-    assert np.isclose(step.reported["load"], optimiser.history[0].reported["load"], rtol=1e-9)
+)
+loads = [step.reported["load"] for step in result.history]
+assert np.allclose(loads, 0.4 * flux * size, rtol=1e-9, atol=0)
 # -

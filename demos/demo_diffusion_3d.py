@@ -25,94 +25,85 @@ import ufl
 from dolfinx import fem, mesh
 
 options = dm.parse_options(
-    "diffusion_3d", resolution=60, iterative=(False, "use multigrid and no direct solver")
+    "diffusion_3d", resolution=24, iterative=(False, "use multigrid and no direct solver")
 )
 cells = max(options.resolution // 2, 1)
-h = np.sqrt(3) * 0.5 / cells
 octant = mesh.create_box(MPI.COMM_WORLD, [[0, 0, 0], [0.5, 0.5, 0.5]], [cells] * 3)
-V = fem.functionspace(octant, ("Lagrange", 1))
-solver = dm.amg_options() if options.iterative else {"pc_type": "cholesky"}
+solver = dm.amg_options() if options.iterative else None
 # -
 
 # ## Geometry
 #
-# Two level sets make three phases and the void. The first phase starts empty. A fixed ball holds
-# the sink, and fixed pads carry the load.
+# The paper makes three phases and the void of two level sets, so its third phase can meet the void
+# only through a skin of the other two. Here each phase has a level set of its own. We keep a ball
+# round the sink, and three pads that carry the load.
 
 
 # +
-def lattice(x):
-    return abs(np.prod(np.sin(2 * np.pi * x), axis=0))
+def papers_layout(D1, D2):
+    """Only needed to resume from a folder whose level sets are laid out in that way."""
+    return {"phase_1": D1 - D2, "phase_2": D2 - D1, "phase_3": D1 & D2}
 
 
-phi1, phi2 = (
-    dm.level_set(V, lambda x: lattice(x) - 0.2),
-    dm.level_set(V, lambda x: lattice(x) - 0.4),
-)
-ball = dm.Region(dm.level_set(V, dm.ball([0.5] * 3, 0.05 + h / 2)))
-pads = dm.Region(dm.level_set(V, lambda x: 0.45 - np.median(x, axis=0)))
-pads &= dm.Region(dm.level_set(V, lambda x: x.min(axis=0) - 0.015))
-
-D1, D2 = dm.Region(phi1), dm.Region(phi2)
-phases = [(D1 - D2) - ball, (D2 - D1) - ball, (D1 & D2) | ball | (pads - (D1 | D2))]
-material = D1 | D2 | ball | pads
-dx = [dm.dx(phase) for phase in phases]
+names = ("phase_1", "phase_2", "phase_3")
+pads = [dm.box(0.45 * (1 - axis), 0.5 - 0.485 * axis) for axis in np.eye(3)]
+keep = {names: pads, "phase_3": dm.ball([0.5] * 3, 0.0644)}
 # -
 
-# ## The state equation
+# ## The model
 
 # +
 A = [ufl.diag(ufl.as_vector(1 + 4 * axis)) for axis in np.eye(3)]
 q = [lambda w, A=A: A * ufl.grad(w) for A in A]
 
-sink = mesh.locate_entities(octant, 0, lambda x: np.linalg.norm(x - 0.5, axis=0) < 0.05 + 1e-9)
-octant.topology.create_connectivity(0, 3)
-bc = fem.dirichletbc(0.0, fem.locate_dofs_topological(V, 0, sink), V)
-faces = mesh.locate_entities_boundary(octant, 2, lambda x: np.isclose(x.min(axis=0), 0))
-leak = dm.isolated_volumes(material, vertices=sink)
+
+def model(design):
+    grid, phases = design.mesh, [design[name] for name in names]
+    V = fem.functionspace(grid, ("Lagrange", 1))
+    sink = mesh.locate_entities(grid, 0, lambda x: np.linalg.norm(x - 0.5, axis=0) < 0.05 + 1e-9)
+    grid.topology.create_connectivity(0, 3)
+    bc = fem.dirichletbc(0.0, fem.locate_dofs_topological(V, 0, sink), V)
+    faces = mesh.locate_entities_boundary(grid, 2, lambda x: np.isclose(x.min(axis=0), 0))
+    leak, dx = dm.isolated_volumes(design.material, vertices=sink), list(map(dm.dx, phases))
+
+    def energy(u, v):
+        terms = [ufl.dot(q[i](u[i]), ufl.grad(v[i])) + leak * u[i] * v[i] for i in range(3)]
+        return sum(term * measure for term, measure in zip(terms, dx))
+
+    def load(v):
+        return dm.patch_load(1, v, phases, design.kept[names], faces)
+
+    W = ufl.MixedFunctionSpace(V, V, V)
+    u, v = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    a = energy(u, v) + sum(dm.ghost_penalty(u[i], v[i], phases[i], 0.5) for i in range(3))
+    for i, j in combinations(range(3), 2):
+        gamma = dm.interface(phases[i], phases[j])
+        n = dm.normal(gamma)
+        c = [ufl.dot(n, A[k] * n) for k in (i, j)]
+        a += dm.nitsche_coupling((u[i], u[j]), (v[i], v[j]), (q[i], q[j]), gamma, 100, c)
+    state = dm.LinearProblem(a, load(v), bcs=[bc], petsc_options=solver)
+
+    design.fields = {name: {"temperature": field} for name, field in zip(names, state.u)}
+    design.report["load"] = dm.ReducedFunctional(load([1] * 3), design.level_sets)
+    J = dm.ReducedFunctional(energy(state.u, state.u), design.level_sets, problems=[state])
+    return J, [design.fraction(name) - 0.02 for name in names]
 
 
-def energy(u, v):
-    return sum((ufl.dot(q[i](u[i]), ufl.grad(v[i])) + leak * u[i] * v[i]) * dx[i] for i in range(3))
-
-
-W = ufl.MixedFunctionSpace(V, V, V)
-u, v = ufl.TrialFunctions(W), ufl.TestFunctions(W)
-a = energy(u, v) + sum(dm.ghost_penalty(u[i], v[i], phases[i], 0.5) for i in range(3))
-for i, j in combinations(range(3), 2):
-    gamma = dm.interface(phases[i], phases[j])
-    n = dm.normal(gamma)
-    c = [ufl.dot(n, A[k] * n) for k in (i, j)]
-    a += dm.nitsche_coupling((u[i], u[j]), (v[i], v[j]), (q[i], q[j]), gamma, 100, c)
-
-uh = [fem.Function(V) for _ in phases]
-L = dm.patch_load(1, v, phases, pads, faces)
-state = dm.LinearProblem(a, L, u=uh, bcs=[bc], petsc_options=solver)
 # -
 
 # ## Optimisation
 
 # +
-J = dm.ReducedFunctional(energy(uh, uh), [phi1, phi2], problems=[state])
-volumes = [dm.ReducedFunctional(1 * measure, [phi1, phi2]) / 0.5**3 for measure in dx]
-total_load = dm.ReducedFunctional(dm.patch_load(1, [1] * 3, phases, pads, faces), [phi1, phi2])
-
-extension = dm.HilbertianExtension(V, alpha=2, petsc_options=solver)
-optimiser = dm.HilbertianProjection(
-    J,
-    constraints=[volume - 0.02 for volume in volumes],
-    report={f"volume_{i + 1}": volume for i, volume in enumerate(volumes)} | {"load": total_load},
-    extension=extension,
+result = dm.minimise(
+    model,
+    octant,
+    names,
+    keep=keep,
+    saved_layout=papers_layout,
     max_iterations=options.max_iterations,
-)
-names = ["phase_1", "phase_2", "phase_3"]
-for step in dm.record(
-    optimiser,
-    options.output,
-    phases=dict(zip(names, phases)),
-    fields={name: {"temperature": field} for name, field in zip(names, uh)},
+    output=options.output,
     resume=options.resume,
     overwrite=options.overwrite,
-):
-    assert np.isclose(step.reported["load"], optimiser.history[0].reported["load"], rtol=1e-9)
+)
+assert np.allclose([step.reported["load"] for step in result.history], 3 * 0.05**2, rtol=1e-9)
 # -

@@ -58,6 +58,7 @@ class Design:
         mesh: The mesh.
         phases: The names of the materials.
         level_sets: The level sets that an optimiser moves.
+        kept: The region of each kept part, by its key in ``keep``.
         cell_tags: The cell tags on this mesh, or None.
         facet_tags: Likewise for facets.
         fields: Functions that a model wants written with a phase, as
@@ -132,6 +133,7 @@ class Design:
         self._redistance = GeometricReinitialisation(V, WIDTH)
         self.level_sets = [fem.Function(V, name=f"phi_{k + 1}") for k in range(layout.count)]
         self._kept = {names: self._part(members) for names, members in self._keep.items()}
+        self.kept = {k if len(k) > 1 else k[0]: part.region for k, part in self._kept.items()}
         switches, hollow = layout.switches(self.level_sets), None
         for names, part in self._kept.items():
             if names == ("void",) and "void" not in layout.names:

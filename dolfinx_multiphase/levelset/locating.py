@@ -44,7 +44,7 @@ def locate(
     pending, tried = np.arange(len(points)), 0
     while len(pending) and tried < len(rows):
         # The nearest midpoints are tried first. Few points need more than a handful.
-        ranks = np.arange(tried, min(4 * tried + 1, len(rows))) + 1
+        ranks = np.arange(min(4 * tried + 1, len(rows))) + 1
         near = tree.query(points[pending], ranks)[1]
         offsets = (points[pending, None] - corners[near, 0])[..., : width - 1]
         local = np.einsum("pci,pcij->pcj", offsets, inverses[near])
@@ -53,7 +53,7 @@ def locate(
         cells[pending], weights[pending] = near[best], local[best]
         pending, tried = pending[local[best].min(axis=1) < -ON_FACET], ranks[-1]
         if tried > 64 and len(pending) * tried > 10**7:
-            break
+            break  # So many points so far from their cells lie outside the mesh.
     error = ValueError("The two meshes do not cover the same domain.")
     require(comm, len(pending) == 0, error)
     weights[abs(weights) < ON_FACET] = 0

@@ -50,6 +50,13 @@ class Part:
             _faces(V, vertices, member) if callable(member) else [_of_cells(V, vertices, member)]
             for member in members
         ]
+        # Boxes often share planes, and a repeated level set is costly to reconcile at every cut.
+        distinct: list[fem.Function] = []
+        for faces in groups:
+            for i, face in enumerate(faces):
+                twins = (f for f in distinct if vertices.largest(abs(f.x.array - face.x.array)) == 0)
+                faces[i] = next(twins, face)
+                distinct += [face] * (faces[i] is face)
         self.region = reduce(
             operator.or_, (reduce(operator.and_, map(Region, faces)) for faces in groups)
         )

@@ -13,8 +13,9 @@ from dolfinx_multiphase.levelset.design import Design
 from dolfinx_multiphase.levelset.halo import with_halo
 from dolfinx_multiphase.levelset.vertices import Vertices
 
-#: Two surfaces face each other if they make an angle under 60 degrees. A blunter wedge is a corner.
-FACING = -0.5
+#: Two surfaces face each other if they make an angle under 37 degrees. A blunter wedge is a corner,
+#: and widening it would drive its tip into the joint behind.
+FACING = -0.8
 
 #: What lies beyond a phase where it meets the mesh's boundary.
 OUTSIDE = -1

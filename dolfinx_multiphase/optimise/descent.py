@@ -46,6 +46,10 @@ BOLDNESS = 2.0
 #: The number of feasible iterations for which exploring goes on.
 EXPLORATION = 20
 
+#: The share of the surface at the least thickness that calls for a finer mesh: if nothing could be
+#: removed, and in any case.
+CROWDED = 0.3, 0.5
+
 #: The least and the greatest distance for a unit speed, in cells. A member two cells thick
 #: oscillates beyond about the greater.
 LENGTHS = 0.02, 0.5
@@ -163,8 +167,8 @@ class Descent:
             if memory.exploring and np.all(self._violations(values) < RATE):
                 memory.exploring -= 1
             # Early on, thin parts are mostly the debris of the first holes.
-            self.crowded = turn == EVERY and not changed and memory.age > WINDOW
-            self.crowded &= topology.crowding(self._here, weights, self._scale.h) > P("CROWD", 0.3)
+            self.crowded = turn == EVERY and memory.age > WINDOW
+            self.crowded &= topology.crowding(self._here, weights, self._scale.h) > CROWDED[changed]
             yield self._now
 
     def _values(self) -> np.ndarray:
@@ -185,9 +189,9 @@ class Descent:
             stuck = np.all(np.ptp(recent, axis=0) <= TOLERANCE * here.scales)
             self.status = "constraints_unmet" if stuck and memory.cap > 10 else "running"
         else:
-            # The means of the window's first and last thirds see through the jumps.
-            first, _, last = np.array_split(recent @ np.r_[1, memory.multipliers], 3)
-            if abs(first.mean() - last.mean()) < self._scale.tolerance * here.scales[0]:
+            # The means of the window's thirds see through the jumps.
+            thirds = np.array_split(recent @ np.r_[1, memory.multipliers], 3)
+            if np.ptp([third.mean() for third in thirds]) < self._scale.tolerance * here.scales[0]:
                 self.status = "converged"
         return self.status != "running"
 

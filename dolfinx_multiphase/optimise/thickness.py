@@ -79,8 +79,7 @@ def thin_pieces(
     squares = (rates**2).sum(axis=1)
     data = to_pieces @ np.c_[np.einsum("nk,nkf->nf", rates, fields), squares > 0.05]
     thin, thickness, middles, opposite = facing(vertices, samples, data, limit + 2 * longest)
-    own, cosines = data[thin], np.einsum("pi,pi->p", samples.normals[thin], opposite[:, :3])
-    opposite = opposite[:, 3:]
+    own, opposite = data[thin], opposite[:, 3:]
     share = own[:, -1] / np.maximum(own[:, -1] + opposite[:, -1], 1)
     spreading = sparse.csr_array(to_pieces[thin].T * samples.areas[thin])
     least = share * (limit - 1.2 * longest - thickness)
@@ -95,7 +94,7 @@ def thin_pieces(
         samples.vertices[thin],
         own[:, :-1],
         opposite[:, :-1],
-        share * (cosines < -0.8),
+        share,
         spreading,
         rates * abs(rates) / np.maximum(squares, 0.25)[:, None],
         least,

@@ -146,7 +146,9 @@ class Run:
         step = Step(len(self.history), objective, constraints, reported, iteration.step, iteration.trials, seconds)
         self.history.append(step)
         if self._settings.progress and design.mesh.comm.rank == 0:
-            show(step, self._header, iteration.notes)
+            show(step, self._header)
+            for note in iteration.notes:
+                print('    ' + note)
         self._header = False
         self._save()
         if self._folder and step.iteration % EVERY == 0:
@@ -184,6 +186,11 @@ class Run:
 
     def _refine(self) -> bool:
         """Go on to the next level, unless that would take too many cells."""
+        vertices = self._design._vertices
+        # The cells within two of a surface will all be split, and often that is too many already.
+        near = abs(self._design._values[vertices.owned_cells]).min(axis=(1, 2)) < 1.5 * self._scale.h
+        if vertices.comm.allreduce(np.count_nonzero(near)) * 2**vertices.dim > self._plan.max_cells:
+            return False
         design, memory = self._remeshed(self._design, self._level + 1), self._descent.memory
         if count_cells(design.mesh) > self._plan.max_cells:
             return False

@@ -64,7 +64,7 @@ class Plan:
         """Return the lengths and aims of a level."""
         h = self.size / 2**level
         limits = np.maximum(self.limits, ACROSS[self.dim] * h / (1.1 if final else 1))
-        tolerance = TOLERANCE * (P("FT", 0.5) if final else 3)
+        tolerance = TOLERANCE * (0.7 if final else 3)
         return Scale(h, limits, self.limits.max(), ROUNDING[final], tolerance)
 
 

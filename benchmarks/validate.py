@@ -1,0 +1,144 @@
+# SPDX-License-Identifier: MIT
+"""Solve the design problems with the defaults, and print each figure beside its limit.
+
+A design is judged by its true values: P2 on its own mesh, refined twice more along the surfaces (in
+3D, not refined). Name rows on the command line to run only those. The exit status is
+the number of rows that miss a limit.
+"""
+
+import argparse
+import itertools
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from mpi4py import MPI
+
+import designs
+import numpy as np
+from scipy import ndimage
+
+import dolfinx_multiphase as dm
+from dolfinx_multiphase.levelset.locating import interpolated
+from dolfinx_multiphase.levelset.refinement import split
+from dolfinx_multiphase.study.models import instantiate
+
+WORLD = MPI.COMM_WORLD
+
+#: A figure's name, its value and its upper limit.
+Figure = tuple[str, float, float]
+
+
+@dataclass(frozen=True)
+class Row:
+    """A problem, with the most that its true objective may be, or else its known optimum."""
+
+    problem: Callable[[], designs.Problem]
+    limit: float | None = None
+    optimum: float | None = None
+    tolerance: float = 0.01
+    more: Callable[[dm.Result], Figure] | None = None
+
+
+def uncovered(result: dm.Result, diameter: float = 0.054, pixel: float = 0.002) -> Figure:
+    """Measure the material of the 2 x 1 cantilever that no disc within the material covers."""
+    design = result.design
+    x, y = np.meshgrid(np.arange(pixel / 2, 2, pixel), np.arange(pixel / 2, 1, pixel))
+    points = np.c_[x.ravel(), y.ravel(), 0 * x.ravel()]
+    solid = interpolated(design._vertices, design._values, points).reshape(x.shape) < 0
+    solid = np.pad(solid | ((x > 1.97) & (abs(y - 0.5) < 0.06)), 1)
+    centres = pixel * (ndimage.distance_transform_edt(solid) - 0.5) >= diameter / 2
+    covered = pixel * (ndimage.distance_transform_edt(~centres) - 1) <= diameter / 2
+    # The corners at the clamp and the pad make up a few thousandths.
+    return f"share outside discs of {diameter}", (solid & ~covered).sum() / solid.sum(), 0.005
+
+
+def loose(result: dm.Result) -> Figure:
+    """Measure the share of the heat tree that has no path to the sink."""
+    tree = result.design["tree"]
+    sink = designs.facets(result.design, lambda x: (x[1] < 1e-9) & (abs(x[0] - 0.5) < 0.051))
+    islands = dm.isolated_volumes(tree, facets=sink)
+    return "share cut off from the sink", dm.integrate(islands * dm.dx(tree)) / 0.1, 1e-9
+
+
+def from_lattice(n: int, r: float) -> Callable[[], designs.Problem]:
+    """Return the cantilever at 20%, started from 2n x n holes."""
+    holes = dm.hole_lattice([0, 0], [2, 1], (2 * n, n), r / n)
+    return lambda: designs.cantilever(0.2) | {"start": {"solid": holes}}
+
+
+ROWS = {
+    "cantilever-40": Row(lambda: designs.cantilever(0.4), 73.0),
+    "cantilever-20": Row(lambda: designs.cantilever(0.2), 139),
+    **{
+        f"lattice-{n}-{r}": Row(from_lattice(n, r), 146)
+        for n, r in itertools.product([2, 3, 4, 5], [0.2, 0.28, 0.35])
+    },
+    "least-material": Row(lambda: designs.cantilever(compliance=100), 0.29),
+    "thick-members": Row(
+        lambda: designs.cantilever(0.3) | {"min_thickness": 0.06}, 102, more=uncovered
+    ),
+    "inverter": Row(designs.inverter, -1.0),
+    "heat-tree": Row(designs.heat_tree, 7.0, more=loose),
+    "disc": Row(designs.disc, optimum=-0.343612),
+    "partition": Row(designs.partition, optimum=1.623278, tolerance=0.003),
+    "cantilever-3d": Row(designs.cantilever_3d),
+}
+
+
+def true_values(model: Callable, result: dm.Result) -> tuple[np.ndarray, np.ndarray]:
+    """Return the true objective and the constraints' violations, over their sizes."""
+    design = result.design
+    for _ in range(2 if design.mesh.topology.dim == 2 else 0):
+        vertices = design._vertices
+        near = abs(design._values).min(axis=1) < 2 * vertices.sizes
+        design = design.on(split(design.mesh, np.flatnonzero(near[vertices.owned_cells].any(axis=1))))
+    instance = instantiate(lambda design: model(design, degree=2), design)
+    values = instance.values()
+    misses = np.where(instance.unequal, values[1:], abs(values[1:])) / instance.magnitudes()[1:]
+    return values[0], misses
+
+
+def figures(row: Row, picture: Path) -> list[Figure]:
+    """Solve and judge one problem."""
+    problem = row.problem()
+    result = dm.minimise(**problem, progress=False)
+    dm.plot_design(result.design.regions, picture)
+    true, misses = true_values(problem["model"], result)
+    agreement = 0.02 if result.design.mesh.topology.dim == 2 else 0.05
+    found = [
+        (f"status: {result.status}, {len(result.history) - 1} steps", 1 - result.converged, 0),
+        ("true objective", true, np.inf if row.limit is None else row.limit),
+        ("error of result.objective", abs(result.objective / true - 1), agreement),
+        ("worst true constraint, relative", misses.max(), 1e-3),
+    ]
+    if row.optimum:
+        found.append((f"distance from {row.optimum}", abs(true / row.optimum - 1), row.tolerance))
+    return [*found, row.more(result)] if row.more else found
+
+
+def main() -> int:
+    """Run the rows, and count those that miss."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("rows", nargs="*", help=f"prefixes of: {', '.join(ROWS)}")
+    parser.add_argument("--output", type=Path, default=Path("results/validate"), help="pictures")
+    options, missed = parser.parse_args(), 0
+    names = [name for name in ROWS if name.startswith(tuple(options.rows) or "")]
+    if not names:
+        parser.error(f"no row starts with {options.rows}")
+    for name in names:
+        started = time.perf_counter()
+        found = figures(ROWS[name], options.output / f"{name}.png")
+        missed += not all(value <= limit for _, value, limit in found)
+        if WORLD.rank == 0:
+            print(f"{name} ({time.perf_counter() - started:.0f} s)")
+            for figure, value, limit in found:
+                verdict = "ok" if value <= limit else "MISSED"
+                print(f"  {figure:40}{value:12.6g}  limit {limit:<8.6g} {verdict}", flush=True)
+    return missed
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,122 @@
+# SPDX-License-Identifier: MIT
+"""Small versions of the problems of `make validate`, and what ``minimise`` must never do."""
+
+import sys
+
+import numpy as np
+import pytest
+from helpers import size, unit_mesh
+from running import ROOT
+
+import dolfinx_multiphase as dm
+import ufl
+from dolfinx_multiphase.levelset.surfaces import thinnest
+
+sys.path.append(str(ROOT / "benchmarks"))
+import designs
+
+
+def solve(problem, **settings):
+    return dm.minimise(**problem | settings, progress=False)
+
+
+def well(design, name="a"):
+    """The integral of r^2 - 0.09, which is least on the disc of radius 0.3."""
+    x = ufl.SpatialCoordinate(design.mesh)
+    J = ((x[0] - 0.5) ** 2 + (x[1] - 0.5) ** 2 - 0.09) * dm.dx(design[name])
+    return dm.ReducedFunctional(J, design.level_sets)
+
+
+@pytest.mark.parametrize("start", [None, {"void": lambda x: -1 + 0 * x[0]}])
+def test_a_disc_is_found_from_all_solid_and_from_nothing(start):
+    result = dm.minimise(well, unit_mesh(2, 8), ["a"], start=start, progress=False)
+    assert result.converged and result.objective == pytest.approx(-np.pi * 0.3**4 / 2, rel=0.01)
+
+
+def test_a_cantilever_makes_its_own_holes_and_keeps_its_thickness():
+    result = solve(designs.cantilever(0.4, cells=10), min_thickness=0.07)
+    # The solid beam has 39, two plain bars have 90, and the best of the full-size run is 72.
+    assert result.converged and 71 < result.objective < 77
+    assert -4e-4 < result.constraints[0] <= 0
+    _, cells, _ = thinnest(result.design)
+    assert cells * 0.025 > 0.9 * 0.07
+    body = result.design["solid"]
+    lower = dm.Region(dm.level_set(body.mesh, lambda x: x[1] - 0.5))
+    assert size(dm.dx(body & lower)) == pytest.approx(size(dm.dx(body - lower)), rel=1e-6)
+
+
+def test_a_limit_on_compliance_holds_on_the_finer_mesh_from_a_slab_that_misses_the_load():
+    slab = {"solid": dm.box([-1, 0.1], [0.7, 0.9])}
+    problem = designs.cantilever(compliance=16, length=1, cells=8)
+    result = solve(problem, start=slab, min_thickness=0.07)
+    assert result.converged and -0.4 < result.constraints[0] <= 0
+    # Two bars from the corners need (5 / 2)^2 / 16 of the area.
+    assert result.objective == pytest.approx(2.5**2 / 16, rel=0.2)
+
+
+def test_three_phases_meet_at_the_shortest_partition():
+    result = solve(designs.partition(8))
+    assert result.converged and result.objective == pytest.approx(1.623278, rel=0.003)
+
+
+def test_an_inclusion_appears_and_settles_at_the_known_optimum():
+    result = solve(designs.disc(5), min_thickness=0.15)
+    assert result.converged and result.objective == pytest.approx(-0.343612, rel=0.02)
+    core = dm.Region(dm.level_set(result.design.mesh, dm.ball([0, 0], 0.5**0.5)))
+    assert size(dm.dx(result.design["good"] - core)) < 0.02
+
+
+def test_a_load_with_no_pad_is_not_shed():
+    def model(design):
+        clamp = designs.facets(design, lambda x: np.isclose(x[0], 0))
+        a, _, v = designs.elasticity(design, clamp, 1)
+        end = designs.facets(design, lambda x: np.isclose(x[0], 1) & (abs(x[1] - 0.5) < 0.126))
+        ds = dm.ds(design["solid"], end)
+        design.report["loaded"] = dm.ReducedFunctional(1 * ds, design.level_sets)
+        bcs = [designs.held(v.ufl_function_space(), clamp)]
+        work = designs.solved(design, a, -v[1] * ds, -v[1] * ds, bcs)
+        return work, [design.fraction("solid") <= 0.4]
+
+    problem = {"model": model, "mesh": designs.rectangle(1, 8), "phases": ["solid"]}
+    result = solve(problem, start={"solid": dm.box([-1, 0.2], [2, 0.55])}, max_iterations=12)
+    assert [step.reported["loaded"] for step in result.history] == pytest.approx([0.25] * 13)
+
+
+def test_the_check_finds_a_load_that_crosses_a_gap():
+    problem = designs.cantilever(0.9, length=1, cells=10)
+    model, crack = problem.pop("model"), {"void": dm.box([0.48, -1], [0.56, 0.8])}
+    check = dm.check_design(model, dm.Design(**problem, start=crack))
+    assert not check.passed and check.objective > 2 * check.coarse[0]
+    assert "'void' is only" in check.unresolved and "at (0.5" in check.unresolved
+    assert "constraint 1 is" in check.unmet
+
+
+def test_conflicting_constraints_are_not_called_converged():
+    def model(design):
+        return well(design), [design.fraction("a") <= 0.2, design.fraction("a") >= 0.3]
+
+    result = dm.minimise(model, unit_mesh(2, 6), ["a"], min_thickness=0.25, progress=False)
+    assert result.status == "constraints_unmet" and "constraint" in result.message
+
+
+def test_the_display_gives_stages_and_reasons(capsys):
+    result = dm.minimise(**designs.cantilever(0.3, cells=10), max_iterations=20)
+    shown = capsys.readouterr().out
+    assert result.status == "max_iterations" and len(result.history) == 21
+    if result.design.mesh.comm.rank == 0:
+        assert all(words in shown for words in ("cells, of size", "steps of about", "rejected"))
+    else:
+        assert not shown
+
+
+def test_bad_models_and_settings_are_refused():
+    square = unit_mesh(2, 2)
+    elsewhere = dm.Design(unit_mesh(2, 2), ["a"])
+    for model, settings, error, words in [
+        (lambda design: 1.0, {}, TypeError, "must return"),
+        (lambda design: well(elsewhere), {}, ValueError, "another mesh"),
+        (well, {"min_thickness": 4}, ValueError, "mesh's units"),
+        (well, {"resume": True}, ValueError, "output"),
+    ]:
+        with pytest.raises(error, match=words):
+            dm.minimise(model, square, ["a"], progress=False, **settings)
