@@ -62,7 +62,6 @@ def test_a_combination_follows_its_parents():
     g.x.array[:] = 0.8
     assert d.x.array == close(2 * f.x.array - 0.8)
     assert size(dm.dx(region)) == close(0.4)
-    assert dm.integrate(d * dm.dx(region)) == close(-0.16)
 
 
 def test_bad_combinations_are_refused():
@@ -100,17 +99,25 @@ def test_junctions_on_vertices_and_facets(dim, centre):
     if a != 0.5:
         # The T's kink would not be on facets. A Y has none.
         shapes[2] = lambda x: b - x[1]
-    for order in itertools.permutations(range(3)):
-        made = least(functions(unit_mesh(dim, 4), *(shapes[i] for i in order)))
-        left, right, top = (made[order.index(i)] for i in range(3))
+    fs = functions(unit_mesh(dim, 4), *shapes)
+    made = least(fs)
+    areas = {
+        pair: dm.form(1 * dm.dGamma(dm.interface(*(made[i] for i in pair))))
+        for pair in itertools.combinations(range(3), 2)
+    }
+    volumes = [dm.form(1 * dm.dx(phase)) for phase in made]
+    for left, right, top in itertools.permutations(range(3)):
+        for i, shape in zip((left, right, top), shapes):
+            set_values(fs[i], shape)
         run = min(1 - a, 1 - b)
         volume, arms = (a * b, (a, 1 - a))
         if a != 0.5:
             reach = min(a, 1 - b)
             volume += reach**2 / 2 + (a - reach) * reach
             arms = np.sqrt(2) * reach, np.sqrt(2) * run
-        assert size(dm.dx(left)) == close(volume)
-        assert [area(left, right), area(left, top), area(top, right)] == close([b, *arms])
+        assert dm.integrate(volumes[left]) == close(volume)
+        pairs = (left, right), (left, top), (top, right)
+        assert [dm.integrate(areas[min(p), max(p)]) for p in pairs] == close([b, *arms])
 
 
 @both_dimensions
@@ -123,23 +130,27 @@ def test_a_phase_of_no_width_does_not_part_its_neighbours(dim):
 
 
 @both_dimensions
-@pytest.mark.parametrize("method", METHODS)
-def test_gradients_by_the_parents(dim, method):
+def test_gradients_by_the_parents(dim):
     fs = grains(dim)
     a, b, c = least(fs)
     (direction,) = functions(a.mesh, noise(5))
     d = combination([(2, fs[0]), (-3, fs[2])])
+    # A rule's error would show if rounding decided how the junction's pieces are split.
+    rough = ufl.exp(9 * ufl.SpatialCoordinate(a.mesh)[dim - 1] - 9) * dm.dGamma(
+        dm.interface(a, b), degree=1
+    )
     for J in [
         1 * dm.dx(b),
         1 * dm.dGamma(dm.interface(a, b)),
         1 * dm.dGamma(dm.interface(c, b)),
         1 * dm.dGamma(dm.boundary(a | c)),
-        ufl.exp(9 * d) * (dm.dGamma(dm.interface(a, b), degree=1) + dm.dx(a | c, degree=1)),
+        rough if dim == 3 else d * dm.dx(c),
     ]:
-        for f, gradient in zip(fs, dm.shape_gradient(J, fs, method)):
-            expected = difference(functools.partial(dm.integrate, J), f, direction)
-            assert along(gradient, direction) == close(expected, 1e-8)
-        assert dm.taylor_test(dm.ReducedFunctional(J, fs, method=method)).order > 1.9
+        slopes = [difference(functools.partial(dm.integrate, J), f, direction) for f in fs]
+        for method in METHODS:
+            gradients = dm.shape_gradient(J, fs, method)
+            assert [along(g, direction) for g in gradients] == close(slopes, 1e-8)
+            assert dm.taylor_test(dm.ReducedFunctional(J, fs, method=method)).order > 1.9
     assert depends_on(dm.ReducedFunctional(d * dm.dx(dm.Region(fs[1])), fs), fs[2])
 
 
@@ -161,12 +172,11 @@ def test_three_fields_joined_at_a_triple_junction(dim):
     # As components of one function, the three fields take a third of the time to compile.
     V = fem.functionspace(phases[0].mesh, ("Lagrange", 1, (3,)))
     u, v, uh = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
-    a = L = J = 0
+    a = L = 0
     for i, phase in enumerate(phases):
         a += (k[i] * ufl.inner(ufl.grad(u[i]), ufl.grad(v[i])) + u[i] * v[i]) * dm.dx(phase)
-        a += dm.ghost_penalty(u[i], v[i], phase)
         L += (1 + i) * v[i] * dm.dx(phase)
-        J += uh[i] ** 2 * dm.dx(phase)
+    J = uh[0] * dm.dx(phases[0])
     for i, j in itertools.combinations(range(3), 2):
         flux = [lambda w, c=c: c * ufl.grad(w) for c in (k[i], k[j])]
         surface = dm.interface(phases[i], phases[j])

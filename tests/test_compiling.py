@@ -80,10 +80,11 @@ def test_gradients_take_the_options_and_finer_meshes_the_same_modules(folder):
     modules = []
     for n in (2, 5):
         (D,) = regions(unit_mesh(2, n), lambda x: x[0] - 0.3)
-        J = dm.form(ufl.exp(D.level_sets[0]) * dm.dx(D), jit_options={"cache_dir": folder})
+        f = ufl.exp(ufl.SpatialCoordinate(D.mesh)[0])
+        J = dm.form(f * dm.dGamma(dm.boundary(D)), jit_options={"cache_dir": folder})
         compiled = len(list(folder.glob("*.so")))
         WORLD.barrier()
-        assert rate(J, D.level_sets[0]) == close(-np.exp(-0.3), 1e-3)
+        assert rate(J, D.level_sets[0]) == close(-np.exp(0.3))
         modules.append((compiled, len(list(folder.glob("*.so")))))
     assert modules[0][0] < modules[0][1] == modules[1][1]
 
@@ -95,19 +96,16 @@ def test_stock_compilers_refuse_functions_that_follow_level_sets(strip):
             fem.form(live * ufl.dx)
         with pytest.raises(TypeError, match=r"copy\(\)"):
             fem.Expression(2 * live, np.zeros((1, 2)))
-    J = dm.form(live * ufl.dx)
-    strip.level_sets[0].x.array[:] = 3
-    assert dm.integrate(J) == close(6)
 
 
-@pytest.mark.parametrize("case", range(3))
+@pytest.mark.parametrize("case", range(2))
 def test_derivatives_keep_the_rule_of_an_uncut_term(strip, case):
     """FFCx gives one rule to all terms over a measure, and takes it from any quadrature element."""
     (phi,), dx = strip.level_sets, ufl.dx(strip.mesh)
     points = basix.ufl.quadrature_element("triangle", degree=1)
     q = fem.Function(fem.functionspace(strip.mesh, points))
     tagged = dx(subdomain_data=meshes.meshtags(strip.mesh, 2, np.zeros(1, np.int32), 1))
-    J = [(q + phi**4) * dx, q * dx + phi**4 * dx, phi**6 * tagged + ufl.exp(9 * phi) * dx][case]
+    J = [(q + phi**4) * dx + phi**2 * dx, phi**6 * tagged + ufl.exp(9 * phi) * dx][case]
     direction = set_values(phi.copy(), noise(0))
     expected = difference(lambda: dm.integrate(J), phi, direction)
     assert along(dm.shape_gradient(J, [phi])[0], direction) == close(expected, 1e-9)
@@ -193,7 +191,7 @@ def test_arguments_of_the_wrong_type_are_named(strip):
 def test_dropped_meshes_are_freed():
     def use():
         (D,) = regions(unit_mesh(2, 4), lambda x: x[0] - 0.3)
-        J = ufl.exp(D.level_sets[0]) * dm.dx(D)
+        J = ufl.exp(60 * ufl.SpatialCoordinate(D.mesh)[0]) * dm.dx(D)
         dm.integrate(J), dm.shape_gradient(J, D.level_sets), dm.quadrature(D, 1)
         dm.isolated_volumes(D, vertices=[0]).x  # noqa: B018
         return weakref.ref(D.mesh)

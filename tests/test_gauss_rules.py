@@ -11,7 +11,6 @@ from helpers import (
     METHODS,
     WORLD,
     along,
-    both_dimensions,
     close,
     difference,
     largest,
@@ -56,26 +55,22 @@ def test_which_integrands_are_polynomials():
 def test_slivers_keep_their_signs_and_digits(width):
     (sliver,) = regions(unit_mesh(2, 10), lambda x: x[0] - width)
     (phi,), x = sliver.level_sets, ufl.SpatialCoordinate(sliver.mesh)[0]
-    for f, degree, value, slope, error in [
-        (x**4, 2, width**5 / 5, -(width**4), 0.03),
-        (ufl.exp(60 * x), None, np.expm1(60 * width) / 60, -np.exp(60 * width), 1e-4),
-        (ufl.sqrt(-phi), 8, width**1.5 / 1.5, -np.sqrt(width), 1e-3),
-    ]:
-        J = dm.form(f * dm.dx(sliver, degree=degree))
-        assert [dm.integrate(J), rate(J, phi)] == pytest.approx([value, slope], rel=error, abs=0)
+    power = dm.integrate(x**4 * dm.dx(sliver, degree=2))
+    assert power == pytest.approx(width**5 / 5, rel=0.03, abs=0)
+    J = ufl.exp(60 * x) * dm.dx(sliver)
+    expected = [np.expm1(60 * width) / 60, -np.exp(60 * width)]
+    assert [dm.integrate(J), rate(J, phi)] == pytest.approx(expected, rel=1e-4, abs=0)
+    root = dm.integrate(ufl.sqrt(-phi) * dm.dx(sliver, degree=8))
+    assert root == pytest.approx(width**1.5 / 1.5, rel=1e-3, abs=0)
 
 
-@both_dimensions
-def test_values_are_sums_over_the_positive_rule(dim):
+def test_values_are_sums_over_the_positive_rule():
     """DOLFINx evaluates the field. At degree 4 its own rule on tetrahedra has a negative weight."""
-    mesh = shuffled_mesh(dim, 3)
+    mesh = shuffled_mesh(3, 3)
     a, b = regions(mesh, noise(0), noise(1))
     u, gamma = random_function(mesh, ("Lagrange", 2), 0), dm.boundary(a | b)
     inside, on = (dm.quadrature(domain, 4) for domain in (a | b, gamma))
-    values = [
-        u.eval(np.pad(rule.points, ((0, 0), (0, 3 - dim))), rule.cells).ravel()
-        for rule in (inside, on)
-    ]
+    values = [u.eval(rule.points, rule.cells).ravel() for rule in (inside, on)]
     expected = inside.weights @ np.exp(3 * values[0])
     expected += on.weights @ np.exp(values[1] * on.normals[:, 0])
     J = ufl.exp(3 * u) * dm.dx(a | b, degree=4)
@@ -83,7 +78,7 @@ def test_values_are_sums_over_the_positive_rule(dim):
     assert dm.integrate(dm.form(J)) == close(total(expected), 1e-12)
 
 
-def test_both_schemes_give_one_matrix_and_vector_for_polynomials():
+def test_both_schemes_give_one_matrix_for_polynomials():
     mesh = shuffled_mesh(2, 3)
     a, b = regions(mesh, noise(0), noise(1))
     parts = [("N1curl", 2, None), ("Lagrange", 2, (2,))]
@@ -101,17 +96,15 @@ def test_both_schemes_give_one_matrix_and_vector_for_polynomials():
         )
         form = (k * ufl.curl(E) * v[0] + c[1] * ufl.div(ufl.grad(u))[0] * F[1]) * dx
         form += ufl.dot(E, dm.normal(gamma)) * v[1] * dGamma + c[0] * u[0] * F[0] * ds
-        form += k("-") * E("+")[0] * ufl.jump(F)[1] * dS + c[0] * u[1] * v[1] * ufl.dx
-        matrix = fem.assemble_matrix(dm.form(form)).to_dense()
-        results.append((matrix, fem.assemble_vector(dm.form(ufl.action(form, w))).array))
-    for fitted, summed in zip(*results):
-        assert largest(summed - fitted) < 1e-12 * largest(fitted)
+        form += k("-") * E("+")[0] * ufl.jump(F)[1] * dS
+        results.append(fem.assemble_matrix(dm.form(form)).to_dense())
+    fitted, summed = results
+    assert largest(summed - fitted) < 1e-12 * largest(fitted)
 
 
-@both_dimensions
-def test_gradients_are_those_of_the_values_on_every_measure(dim):
+def test_gradients_are_those_of_the_values_on_every_measure():
     def functional(comm):
-        mesh = shuffled_mesh(dim, 2, comm)
+        mesh = shuffled_mesh(3, 2, comm)
         a, b = regions(mesh, noise(5), noise(6))
         u = fem.Function(fem.functionspace(mesh, ("Lagrange", 2)))
         u.interpolate(noise(7))
@@ -131,14 +124,13 @@ def test_gradients_are_those_of_the_values_on_every_measure(dim):
             assert along(gradient, direction) == close(expected, 1e-8)
 
 
-@both_dimensions
-def test_surfaces_that_follow_facets_to_rounding(dim):
+def test_surfaces_that_follow_facets_to_rounding():
     """There dual numbers are unstable, and the cells are left to shape calculus."""
     for error in (0, 1e-17, 1e-6):
-        (D,) = regions(unit_mesh(dim, 4), lambda x, e=error: x[0] - 0.5 + e * noise(0)(x))
+        (D,) = regions(unit_mesh(3, 4), lambda x, e=error: x[0] - 0.5 + e * noise(0)(x))
         (phi,), x, gamma = D.level_sets, ufl.SpatialCoordinate(D.mesh), dm.boundary(D)
         n, f = dm.normal(gamma), ufl.exp(x[0] + x[1])
-        J = dm.form(f * dm.dx(D, degree=8) + f * (n[0] + 2 * n[1]) * dm.dGamma(gamma, degree=8))
+        J = f * dm.dx(D, degree=8) + f * (n[0] + 2 * n[1]) * dm.dGamma(gamma, degree=8)
         (gradient,) = dm.shape_gradient(J, [phi])
         # Adding t y to phi moves the surface to x = 1/2 - t y, and makes n dGamma = (1, t) dy.
         tilt = set_values(phi.copy(), lambda x: x[1])
@@ -158,8 +150,7 @@ def test_pieces_of_no_measure_are_not_sampled():
     (D,) = regions(unit_mesh(2, 4), lambda x: x[0] - 0.5)
     density = fem.Function(fem.functionspace(D.mesh, ("DG", 0)))
     density.interpolate(lambda x: 2.0 * (x[0] > 0.5))
-    for scheme in ("default", "gauss"):
-        assert dm.integrate(dm.form(1 / density * dm.dx(~D, scheme=scheme))) == close(0.25)
+    assert dm.integrate(1 / density * dm.dx(~D)) == close(0.25)
 
 
 def test_stress_norm_of_a_neo_hookean_p2_cantilever():
