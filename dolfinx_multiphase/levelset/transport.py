@@ -3,6 +3,7 @@
 
 import math
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 from mpi4py import MPI
@@ -13,10 +14,20 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
-from dolfinx_multiphase.geometry.background import background
-from dolfinx_multiphase.levelset.dofs import by_dof, check_layout
+from dolfinx_multiphase.geometry.snapshot import check_level_set
+from dolfinx_multiphase.levelset.dofs import background_of, by_dof, check_layout
 from dolfinx_multiphase.parallel import owned
-from dolfinx_multiphase.problems import solver
+from dolfinx_multiphase.problems import garbage
+from dolfinx_multiphase.problems.arguments import expect, number
+from dolfinx_multiphase.problems.options import Options
+from dolfinx_multiphase.problems.solver import Solver, product
+
+
+def _check_move(V: fem.FunctionSpace, phi: fem.Function, speed: fem.Function, time: float) -> None:
+    expect("speed", speed, fem.Function, "a dolfinx.fem.Function in the level set's space")
+    check_layout(V, phi, speed)
+    if not math.isfinite(expect("time", time, Real | np.ndarray, "a number")):
+        raise ValueError(f"The time must be finite, not {time}.")
 
 
 def shift(phi: fem.Function, speed: fem.Function, time: float) -> None:
@@ -24,7 +35,8 @@ def shift(phi: fem.Function, speed: fem.Function, time: float) -> None:
 
     This solves the transport equation to first order in the distance moved, with no linear solve.
     """
-    check_layout(phi.function_space, phi, speed)
+    check_level_set(phi)
+    _check_move(phi.function_space, phi, speed, time)
     phi.x.array[:] -= time * speed.x.array
 
 
@@ -56,9 +68,8 @@ class Transport:
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
     ) -> None:
-        if not cfl > 0:
-            raise ValueError(f"cfl must be positive, not {cfl}.")
-        mesh = background(V)
+        cfl = number("cfl", cfl, positive=True)
+        mesh = background_of(V)
         mesh.require_ghosts()
         self._V, self._cfl, self._sizes = V, cfl, by_dof(V, mesh.vertex_sizes())
         self._phi, self._speed = fem.Function(V), fem.Function(V)
@@ -66,10 +77,13 @@ class Transport:
         n, h = ufl.FacetNormal(V.mesh), ufl.avg(ufl.CellDiameter(V.mesh))
         beta = self._speed * direction_of(self._phi)
         jumps = ufl.jump(ufl.grad(u), n) * ufl.jump(ufl.grad(v), n)
-        damping = fem.Constant(V.mesh, float(penalty)) * h**2 * ufl.avg(abs(ufl.dot(beta, n)))
+        damping = (
+            fem.Constant(V.mesh, number("penalty", penalty)) * h**2 * ufl.avg(abs(ufl.dot(beta, n)))
+        )
         self._advection = fem.form(
             ufl.dot(beta, ufl.grad(u)) * v * ufl.dx(degree=2) + damping * jumps * ufl.dS(degree=1)
         )
+        garbage.register(self, V.mesh.comm)
         # Both matrices get the wider sparsity of the facet terms, so that they add quickly.
         self._K = petsc.assemble_matrix(self._advection)
         self._K.assemble()
@@ -77,13 +91,12 @@ class Transport:
         petsc.assemble_matrix(self._M, fem.form(u * v * ufl.dx))
         self._M.assemble()
         defaults = {"ksp_type": "gmres", "pc_type": "bjacobi", "ksp_rtol": 1e-11}
-        self._options = solver.Options(petsc_options or defaults, petsc_options_prefix)
+        defaults["sub_pc_factor_zeropivot"] = 0.0  # A tiny pivot is only that of a tiny cell.
+        self._options = Options(petsc_options or defaults, petsc_options_prefix)
 
     def __call__(self, phi: fem.Function, speed: fem.Function, time: float) -> None:
         """Move the boundary of ``phi`` outwards at ``speed`` for ``time``, in place. Collective."""
-        check_layout(self._V, phi, speed)
-        if not math.isfinite(time):
-            raise ValueError(f"The time must be finite, not {time}.")
+        _check_move(self._V, phi, speed, time)
         comm = self._V.mesh.comm
         reach, slope = (
             comm.allreduce(float(np.max(abs(values) / self._sizes, initial=0)), op=MPI.MAX)
@@ -97,20 +110,14 @@ class Transport:
         self._K.zeroEntries()
         petsc.assemble_matrix(self._K, self._advection)
         self._K.assemble()
-        A, (x, b) = self._M.copy(), self._K.createVecs()
-        ksp = PETSc.KSP().create(comm)
+        A, values = self._M.copy(), owned(phi.x).copy()
+        A.axpy(0.5, self._K, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        solver = Solver(A, self._options)
         try:
-            A.axpy(0.5, self._K, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-            x.array[:] = owned(phi.x)
-            with self._options.applied():
-                ksp.setOptionsPrefix(self._options.prefix)
-                ksp.setOperators(A)
-                ksp.setFromOptions()
-                for _ in range(steps):
-                    self._K.mult(x, b)
-                    x.array[:] -= solver.solve(ksp, b.array_r)
-            owned(phi.x)[:] = x.array_r
+            for _ in range(steps):
+                values -= solver.solve(product(self._K, values))
         finally:
-            for item in (ksp, A, x, b):
-                item.destroy()
+            solver.destroy()
+            A.destroy()
+        owned(phi.x)[:] = values
         phi.x.scatter_forward()

@@ -1,9 +1,10 @@
 # SPDX-License-Identifier: MIT
 """What linear and nonlinear problems share: solving only when needed, and the adjoint."""
 
+import weakref
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -13,17 +14,35 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx_multiphase.backend import is_value_of
-from dolfinx_multiphase.forms.compiled import require_finite
+from dolfinx_multiphase.forms.compiled import Options, require_finite
 from dolfinx_multiphase.forms.gradient import partial_derivative
+from dolfinx_multiphase.problems.arguments import kinds, listed
 from dolfinx_multiphase.problems.system import System
 from dolfinx_multiphase.problems.watch import Watch
+
+#: The problems that exist, so that a functional can tell a solution from fixed data.
+existing: "weakref.WeakSet[Problem]" = weakref.WeakSet()
+
+
+class Source(NamedTuple):
+    """A functional, with the compiler options that everything derived from it takes."""
+
+    ufl_form: ufl.Form
+    options: Options
 
 
 def as_functions(u: fem.Function | Sequence[fem.Function]) -> list[fem.Function]:
     """Return one or more distinct functions as a list, or refuse them."""
     functions = list(u) if isinstance(u, Sequence) else [u]
     if not functions or not all(isinstance(f, fem.Function) for f in functions):
-        raise TypeError("u must be a dolfinx.fem.Function, or a list with one for each field.")
+        raise TypeError(
+            f"u must be a dolfinx.fem.Function, or a list with one for each field, not {kinds(u)}."
+        )
+    for f in functions:
+        if f.dtype != np.float64:
+            raise ValueError(f"u has {f.dtype} values. Use a float64 mesh, and real float64 data.")
+        if f.function_space.mesh is not functions[0].function_space.mesh:
+            raise ValueError("The fields of u are on different meshes. Put all on one mesh.")
     if len(set(map(id, functions))) < len(functions):
         raise ValueError("u lists the same function twice. Give each field a function of its own.")
     return functions
@@ -38,10 +57,13 @@ class Problem:
         solves: How many times the problem has been solved.
     """
 
+    _compiler: dict[str, Any]
+
     def __init__(
         self, u: Any, bcs: Sequence[fem.DirichletBC] | None, system: System, forms: Any
     ) -> None:
-        self.u, self.bcs, self.solves = u, list(bcs or []), 0
+        self.bcs = listed("bcs", bcs, fem.DirichletBC, "conditions from dolfinx.fem.dirichletbc")
+        self.u, self.solves = u, 0
         self._functions, self._system, self._fields = as_functions(u), system, system.fields
         self._watch = Watch(self._fields.mesh, forms)
         self._fields.dirichlet(self.bcs)
@@ -107,6 +129,13 @@ class Problem:
         self._system.update(self._fields.dirichlet(self.bcs)[0])
         self._fields.write(self._system.solve(-load, transpose=True), self._multipliers)
 
-    def _derivative_of(self, J: ufl.Form) -> np.ndarray:
+    @property
+    def _source(self) -> Source:
+        """The Lagrangian, with the problem's compiler options."""
+        options = self._compiler["form_compiler_options"], self._compiler["jit_options"]
+        return Source(self._lagrangian, options)
+
+    def _derivative_of(self, J: Source) -> np.ndarray:
         """Assemble a functional's derivative by the solution."""
-        return self._fields.assemble([partial_derivative(J, u) for u in self._functions])
+        forms = [partial_derivative(J.ufl_form, u, None, J.options) for u in self._functions]
+        return self._fields.assemble(forms)
