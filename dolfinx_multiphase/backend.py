@@ -1,7 +1,10 @@
 # SPDX-License-Identifier: MIT
 """Everything that reaches below the public Python interfaces of DOLFINx, Basix and UFL."""
 
+import copy
 import functools
+import warnings
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from types import SimpleNamespace
 from typing import Any
@@ -42,6 +45,9 @@ class NodeElement(basix.ufl._QuadratureElement):
 class LiveFunction(fem.Function):
     """A function that brings its values up to date whenever they are read."""
 
+    #: Whether :meth:`fill` communicates.
+    collective = True
+
     def __init__(self, V: fem.FunctionSpace, name: str) -> None:
         self._live = False
         super().__init__(V, name=name)
@@ -66,6 +72,104 @@ class LiveFunction(fem.Function):
     @_cpp_object.setter
     def _cpp_object(self, function: Any) -> None:
         self._compiled = function
+        _live_functions[id(function)] = self
+
+
+#: Each live function, by the id of its C++ object.
+_live_functions: "weakref.WeakValueDictionary[int, LiveFunction]" = weakref.WeakValueDictionary()
+
+
+class _Following:
+    """A stock form or expression that refreshes its live functions whenever it is used."""
+
+    _followed: list[LiveFunction]
+    _compiled: Any
+
+    @property
+    def _cpp_object(self) -> Any:
+        for function in self._followed:
+            function.x  # noqa: B018
+        return self._compiled
+
+
+class _FollowingForm(fem.Form, _Following):
+    # These never change, and must not communicate.
+    dtype = property(lambda self: np.dtype(self._compiled.dtype))
+    rank = property(lambda self: self._compiled.rank)
+    function_spaces = property(lambda self: self._compiled.function_spaces)
+    mesh = property(lambda self: self._compiled.mesh)
+    integral_types = property(lambda self: self._compiled.integral_types)
+
+    def num_integrals(self, integral_type: fem.IntegralType, kernel_index: int) -> int:
+        return self._compiled.num_integrals(integral_type, kernel_index)
+
+
+class _FollowingExpression(fem.Expression, _Following):
+    # These never change, and must not communicate.
+    dtype = property(lambda self: np.dtype(self._compiled.dtype))
+    value_shape = property(lambda self: self._compiled.value_shape)
+    value_size = property(lambda self: self._compiled.value_size)
+    _warned = False
+
+    def X(self) -> np.ndarray:
+        return self._compiled.X()
+
+    def eval(self, mesh: dolfinx.mesh.Mesh, entities: Any, values: Any = None) -> np.ndarray:
+        """Evaluate without communicating, since often only the ranks with entities call this."""
+        stale = []
+        for function in self._followed:
+            if function.collective and function.function_space.mesh.comm.size > 1:
+                stale.append(function.name)
+            else:
+                function.x  # noqa: B018
+        if stale and not self._warned:
+            self._warned = True
+            warnings.warn(
+                f"Expression.eval does not communicate, so on several ranks it takes the values "
+                f"that {stale[0]!r} had when it was last read. After the level sets move, read "
+                "its .x on every rank first, or use Function.interpolate or dm.form.",
+                stacklevel=2,
+            )
+        fixed = copy.copy(self)
+        fixed._followed = []
+        return super(_FollowingExpression, fixed).eval(mesh, entities, values)
+
+
+@functools.cache
+def _with_mixin(mixin: type, kind: type) -> type:
+    return type(kind.__name__, (mixin, kind), {})
+
+
+def _follow(stock: Any, mixin: type, functions: Sequence[Any]) -> None:
+    if followed := [f for f in functions if isinstance(f, LiveFunction)]:
+        stock._followed, stock._compiled = followed, vars(stock).pop("_cpp_object")
+        stock.__class__ = _with_mixin(mixin, stock.__class__)
+
+
+def follow_live_functions() -> None:
+    """Have DOLFINx's own forms and expressions refresh any live functions that they hold.
+
+    The constructors are wrapped, since programs may have imported ``form`` and ``Expression`` by
+    name already. Objects with no live function are left exactly as they are.
+    """
+    make_form, make_expression = fem.Form.__init__, fem.Expression.__init__
+
+    @functools.wraps(make_form)
+    def form(self: fem.Form, *args: Any, **kwargs: Any) -> None:
+        make_form(self, *args, **kwargs)
+        # A form with no UFCx form is one that LiveForm has bound, and must not communicate.
+        if _live_functions and self.ufcx_form is not None:
+            held = self._cpp_object.coefficients
+            _follow(self, _FollowingForm, [_live_functions.get(id(f)) for f in held])
+
+    @functools.wraps(make_expression)
+    def expression(self: fem.Expression, *args: Any, **kwargs: Any) -> None:
+        make_expression(self, *args, **kwargs)
+        if _live_functions:
+            held = ufl.algorithms.extract_coefficients(self.ufl_expression)
+            _follow(self, _FollowingExpression, held)
+
+    fem.Form.__init__, fem.Expression.__init__ = form, expression  # type: ignore[method-assign, assignment]
 
 
 class LiveForm(fem.Form):

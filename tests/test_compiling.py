@@ -5,7 +5,9 @@ import fcntl
 import gc
 import os
 import threading
+import warnings
 import weakref
+from contextlib import nullcontext
 
 from mpi4py import MPI
 
@@ -89,13 +91,45 @@ def test_gradients_take_the_options_and_finer_meshes_the_same_modules(folder):
     assert modules[0][0] < modules[0][1] == modules[1][1]
 
 
-def test_stock_compilers_refuse_functions_that_follow_level_sets(strip):
-    marker = dm.isolated_volumes(strip, vertices=[0])
-    for live in (marker, combination([(2, strip.level_sets[0])])):
-        with pytest.raises(TypeError, match=r"dm\.form"):
-            fem.form(live * ufl.dx)
-        with pytest.raises(TypeError, match=r"copy\(\)"):
-            fem.Expression(2 * live, np.zeros((1, 2)))
+@pytest.mark.parametrize("kind", ["marker", "combination"])
+def test_stock_forms_and_expressions_follow_level_sets(kind):
+    (body,) = regions(unit_mesh(2, 4), lambda x: x[0] - 2)
+    (phi,), mesh = body.level_sets, body.mesh
+    wall = meshes.locate_entities_boundary(mesh, 1, lambda x: np.isclose(x[0], 0))
+    live = dm.isolated_volumes(body, facets=wall) if kind == "marker" else combination([(2, phi)])
+    result = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+    J, L = fem.form([live * ufl.dx, live * ufl.TestFunction(result.function_space) * ufl.dx])
+    compiled = fem.compile_form(WORLD, result * ufl.dx)
+    created = fem.create_form(compiled, [], mesh, {}, {result: live}, {})
+    expression = fem.Expression(live, np.full((1, 2), 1 / 3))
+    cells = np.arange(mesh.topology.index_map(2).size_local, dtype=np.int32)
+    stale = kind == "marker" and WORLD.size > 1
+
+    def interpolated():
+        result.interpolate(expression)
+        return result.x.array[cells].sum() / 32
+
+    uses = [
+        lambda: fem.assemble_scalar(J),
+        lambda: fem.assemble_vector(L).array.sum(),
+        interpolated,
+        *([lambda: fem.assemble_scalar(created)] if kind == "marker" else []),
+        *([] if stale else [lambda: expression.eval(mesh, cells).sum() / 32]),
+    ]
+    for use in uses:
+        for edge, share in [(0.6, 0.5), (0.8, 0.25)]:
+            set_values(phi, lambda x, edge=edge: edge - x[0])
+            assert WORLD.allreduce(use()) == close(share if kind == "marker" else 2 * edge - 1)
+
+    # None of these may communicate.
+    if WORLD.rank == 0:
+        assert (L.rank, L.dtype, L.mesh.comm.size) == (1, np.float64, WORLD.size)
+        assert (len(L.function_spaces), expression.value_size, len(expression.X())) == (1, 1, 1)
+        with pytest.warns(UserWarning, match=r"dm\.form") if stale else nullcontext():
+            expression.eval(mesh, cells)
+        with warnings.catch_warnings(action="error"):
+            assert expression.eval(mesh, cells).ravel() == close(result.x.array[cells])
+    assert type(fem.form(result * ufl.dx)) is fem.Form
 
 
 @pytest.mark.parametrize("case", range(2))

@@ -19,13 +19,12 @@ import numpy as np
 
 import dolfinx
 import ufl
-from dolfinx_multiphase.backend import LiveFunction
 from dolfinx_multiphase.forms.measures import Normal, support_of
 from ufl.algorithms import extract_coefficients
 
 
 class _Lowered(ufl.Form):
-    """A form whose live functions its owner refreshes before each assembly."""
+    """A form that has been through ``dm.form``, and needs no more checks."""
 
 
 def compile_lowered(
@@ -46,11 +45,6 @@ def _refuse_unlowered(source: Any) -> None:
     for c in source.coefficients() if is_form else extract_coefficients(source[0]):
         if isinstance(c, Normal):
             raise TypeError(f"This form uses dm.normal: {remedy}.")
-        if isinstance(c, LiveFunction):
-            raise TypeError(
-                f"The function {c.name!r} follows level sets, but DOLFINx would keep its present "
-                f"values. For a form, {remedy}. To keep those values, use the function's copy()."
-            )
 
 
 @contextmanager

@@ -18,6 +18,8 @@ Terms = list[tuple[float, fem.Function]]
 class Combination(LiveFunction):
     """The result of :func:`combination`."""
 
+    collective = False
+
     def __init__(self, terms: Terms) -> None:
         V = terms[0][1].function_space
         super().__init__(V, " ".join(f"{weight:+g} {phi.name}" for weight, phi in terms))
