@@ -119,13 +119,13 @@ class _FollowingExpression(fem.Expression, _Following):
         stale = []
         for function in self._followed:
             if function.collective and function.function_space.mesh.comm.size > 1:
-                stale.append(function.name)
+                stale.append(function._compiled.name)
             else:
                 function.x  # noqa: B018
         if stale and not self._warned:
             self._warned = True
             warnings.warn(
-                f"Expression.eval does not communicate, so on several ranks it takes the values "
+                "Expression.eval does not communicate, so on several ranks it takes the values "
                 f"that {stale[0]!r} had when it was last read. After the level sets move, read "
                 "its .x on every rank first, or use Function.interpolate or dm.form.",
                 stacklevel=2,
