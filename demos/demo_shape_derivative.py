@@ -66,6 +66,9 @@ show(f"J = {dm.integrate(J):.6f}, with rates", *(f"{entries(g).sum():.6f}" for g
 # Now $F = \int \sin x \, \sin y$, over two regions and three surfaces. The default method runs the
 # cutter on dual numbers, and `method="exact"` evaluates the formulas of shape calculus. The third
 # way is a central difference with a step of $10^{-6}$, at every vertex of every level set.
+#
+# We ask for moment fitting. This integrand is no polynomial, so by default it would get Gauss
+# rules, and then both methods would differentiate the same rule.
 
 
 # +
@@ -95,7 +98,7 @@ def errors(background, shapes):
     phis = [dm.level_set(background, shape) for shape in shapes]
     x, result = ufl.SpatialCoordinate(background), {}
     for name, measure in measures(*map(dm.Region, phis)).items():
-        F = ufl.sin(x[0]) * ufl.sin(x[1]) * measure(degree=2)
+        F = ufl.sin(x[0]) * ufl.sin(x[1]) * measure(degree=2, scheme="moment_fitting")
         dual, exact = (
             np.array([entries(g) for g in dm.shape_gradient(F, phis, method)])
             for method in ("dual", "exact")
