@@ -47,6 +47,21 @@ def test_a_load_in_the_void_raises_even_in_part(kind):
         assert largest(state.u.x.array) == close(1, 1e-10)
 
 
+def test_the_tail_of_a_load_may_reach_the_void_but_no_light_load_of_its_own():
+    (body,) = regions(unit_mesh(2, 10), lambda x: x[0] - 0.65)
+    V = body.level_sets[0].function_space
+    u, v, f = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
+    state = dm.LinearProblem(u * v * dm.dx(body), f * v * ufl.dx, jit_options=QUICK)
+    f.interpolate(lambda x: np.exp(-50 * x[0] ** 2))
+    with pytest.warns(UserWarning, match="tail of a load"):
+        solution = state.solve()
+    assert dm.integrate(solution * dm.dx(body)) == close(dm.integrate(f * dm.dx(body)), 1e-8)
+    for load in [lambda x: np.exp(-3 * x[0] ** 2), lambda x: (x[0] < 0.3) + 1e-9 * (x[0] > 0.95)]:
+        f.interpolate(load)
+        with pytest.raises(dm.SolveError, match="no material reaches"):
+            state.solve()
+
+
 @pytest.mark.parametrize("mixed", [False, True])
 def test_phases_can_share_a_patch_but_one_must_take_each_part(mixed):
     lower, material = regions(unit_mesh(2, 10), lambda x: x[1] - 0.45, lambda x: x[1] - 2)

@@ -105,3 +105,29 @@ def test_wrong_types_are_told_what_is_wanted(folder):
     ]:
         with pytest.raises(TypeError, match=message):
             call()
+
+
+def test_unusual_types_that_have_one_meaning_are_taken():
+    (body,) = regions(unit_mesh(2, 4), lambda x: x[0] - 0.6)
+    (phi,), dx = body.level_sets, dm.dx(body)
+    V, area = phi.function_space, dm.ReducedFunctional(1 * dx, [phi])
+    assert dm.integrate(dm.form(1 * dx, entity_maps={}.values())) == pytest.approx(0.6)
+    dm.HilbertianExtension(V, "2", petsc_options=[*dm.amg_options("1e-8").items()])
+    with pytest.warns(UserWarning, match="two or more"):
+        assert dm.taylor_test(area, steps=[1e-6]).remainders[0] < 1e-10
+    speed = fem.Function(V)
+    speed.x.array[:] = 1
+    dm.shift(phi, speed, np.full(len(phi.x.array), 0.1))
+    assert area.value() == pytest.approx(0.7)
+
+
+def test_fields_on_different_meshes_solve_unless_they_are_coupled():
+    spaces = [fem.functionspace(unit_mesh(2, n), ("Lagrange", 1)) for n in (3, 4)]
+    u, v = ([make(V) for V in spaces] for make in (ufl.TrialFunction, ufl.TestFunction))
+    a = [[u[0] * v[0] * ufl.dx, None], [None, u[1] * v[1] * ufl.dx]]
+    L = [w * ufl.dx for w in v]
+    for solution in dm.LinearProblem(a, L).solve():
+        assert np.allclose(solution.x.array, 1)
+    a[0][1] = u[1] * v[0] * ufl.dx(spaces[0].mesh)
+    with pytest.raises(ValueError, match="different meshes"):
+        dm.LinearProblem(a, L)

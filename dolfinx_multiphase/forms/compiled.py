@@ -87,6 +87,8 @@ def form(
     Returns:
         A :class:`dolfinx.fem.Form` for the stock assemblers, or lists of them.
     """
+    if isinstance(entity_maps, Iterable):
+        entity_maps = list(entity_maps)
     if not isinstance(entity_maps, Sequence | None) or not all(
         isinstance(link, dolfinx.mesh.EntityMap) for link in entity_maps or ()
     ):

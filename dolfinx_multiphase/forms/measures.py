@@ -2,6 +2,7 @@
 """UFL measures on regions and surfaces, and the normal."""
 
 import itertools
+from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
 
@@ -78,7 +79,7 @@ def _measure(tag: support_id, metadata: dict) -> CutMeasure:
 def _new(
     support: Support, degree: int | None, metadata: dict | None, scheme: str | None = None
 ) -> ufl.Measure:
-    if not isinstance(metadata, dict | None):
+    if not isinstance(metadata, Mapping | None):
         raise TypeError(f"metadata must be a dict, not {type(metadata).__name__}.")
     if not isinstance(degree, Integral | None):
         check_degree(degree, support.domain.mesh.topology.dim)

@@ -31,7 +31,7 @@ def _check_lists(count: int | None, **lists: Any) -> None:
             raise TypeError(
                 f"{name} must be a list with an item for each phase, not {type(items).__name__}."
             )
-        if count is not None and len(items) != count:
+        if count is not None and len(items) < count:
             raise ValueError(f"{name} must have {count} items, one a side, not {len(items)}.")
 
 
@@ -98,7 +98,7 @@ def nitsche_coupling(
         stiffness: Each side's :math:`c_i`, such as Young's modulus or :math:`n \cdot A_i n`.
     """
     _check_lists(2, u=u, v=v, flux=flux, stiffness=stiffness)
-    if any(isinstance(q, ufl.classes.Expr) or not callable(q) for q in flux):
+    if any(isinstance(q, ufl.classes.Expr) or not callable(q) for q in (flux[0], flux[1])):
         raise TypeError("Each flux must be a function of a field, such as lambda w: k * grad(w).")
     n, (c1, c2) = normal(surface), stiffness
 

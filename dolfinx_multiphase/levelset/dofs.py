@@ -63,7 +63,7 @@ def marked_dofs(V: fem.FunctionSpace, fixed: Region | npt.ArrayLike | None) -> n
     with collective(V.mesh.comm):
         size, dofs = len(marks.array), np.zeros(0, int)
         if fixed is not None:
-            usable = isinstance(fixed, Sequence | np.ndarray | Integral)
+            usable = isinstance(fixed, Sequence | Integral) or hasattr(fixed, "__array__")
             dofs = np.ravel(fixed if usable else np.array(None))  # type: ignore[arg-type]
         if dofs.dtype == bool and len(dofs) == size:
             dofs = np.flatnonzero(dofs)

@@ -17,7 +17,7 @@ from dolfinx_multiphase.geometry import Region, boundary
 from dolfinx_multiphase.levelset.dofs import background_of, check_layout
 from dolfinx_multiphase.levelset.transport import direction_of
 from dolfinx_multiphase.problems import LinearProblem, SolveError
-from dolfinx_multiphase.problems.arguments import expect, number
+from dolfinx_multiphase.problems.arguments import as_float, expect, number
 
 #: An iteration that no longer contracts, with relative changes above this, gives no distance.
 _SETTLED = 1e-2
@@ -57,7 +57,7 @@ class PicardReinitialisation:
         self._extent, mesh = background_of(V).extent(), V.mesh
         if expect("max_iterations", max_iterations, Integral, "an integer") < 1:
             raise ValueError(f"max_iterations must be at least 1, not {max_iterations}.")
-        tolerance, penalty = number("tolerance", tolerance), number("penalty", penalty)
+        tolerance, penalty = as_float("tolerance", tolerance), number("penalty", penalty)
         if viscosity is None:
             viscosity = 0.75 if mesh.topology.dim == 2 else 1.0
         self._V, self._max_iterations, self._tolerance = V, max_iterations, tolerance

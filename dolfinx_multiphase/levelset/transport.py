@@ -3,7 +3,6 @@
 
 import math
 from collections.abc import Mapping
-from numbers import Real
 from typing import Any
 
 from mpi4py import MPI
@@ -18,16 +17,19 @@ from dolfinx_multiphase.geometry.snapshot import check_level_set
 from dolfinx_multiphase.levelset.dofs import background_of, by_dof, check_layout
 from dolfinx_multiphase.parallel import owned
 from dolfinx_multiphase.problems import garbage
-from dolfinx_multiphase.problems.arguments import expect, number
+from dolfinx_multiphase.problems.arguments import as_float, expect, number
 from dolfinx_multiphase.problems.options import Options
 from dolfinx_multiphase.problems.solver import Solver, product
 
 
-def _check_move(V: fem.FunctionSpace, phi: fem.Function, speed: fem.Function, time: float) -> None:
+def _check_move(V: fem.FunctionSpace, phi: fem.Function, speed: fem.Function, time: Any) -> Any:
+    """Check a move's arguments, and return its time as a float or an array."""
     expect("speed", speed, fem.Function, "a dolfinx.fem.Function in the level set's space")
     check_layout(V, phi, speed)
-    if not math.isfinite(expect("time", time, Real | np.ndarray, "a number")):
+    time = time if isinstance(time, np.ndarray) else as_float("time", time)
+    if not np.isfinite(time).all():
         raise ValueError(f"The time must be finite, not {time}.")
+    return time
 
 
 def shift(phi: fem.Function, speed: fem.Function, time: float) -> None:
@@ -36,7 +38,7 @@ def shift(phi: fem.Function, speed: fem.Function, time: float) -> None:
     This solves the transport equation to first order in the distance moved, with no linear solve.
     """
     check_level_set(phi)
-    _check_move(phi.function_space, phi, speed, time)
+    time = _check_move(phi.function_space, phi, speed, time)
     phi.x.array[:] -= time * speed.x.array
 
 
@@ -96,7 +98,7 @@ class Transport:
 
     def __call__(self, phi: fem.Function, speed: fem.Function, time: float) -> None:
         """Move the boundary of ``phi`` outwards at ``speed`` for ``time``, in place. Collective."""
-        _check_move(self._V, phi, speed, time)
+        time = _check_move(self._V, phi, speed, as_float("time", time))
         comm = self._V.mesh.comm
         reach, slope = (
             comm.allreduce(float(np.max(abs(values) / self._sizes, initial=0)), op=MPI.MAX)

@@ -2,7 +2,7 @@
 """Errors for arguments of the wrong type, which name what is wanted."""
 
 from collections.abc import Iterable, Mapping
-from numbers import Real
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -36,14 +36,23 @@ def listed(name: str, value: Any, kind: Any, wanted: str) -> list:
     return items
 
 
+def as_float(name: str, value: Any) -> float:
+    """Convert anything that stands for one number, such as a constant or a command line's word."""
+    if isinstance(value, fem.Constant | ufl.classes.ScalarValue) or not isinstance(
+        value, ufl.classes.Expr
+    ):
+        with suppress(TypeError, ValueError):
+            return float(value)
+    raise TypeError(f"{name} must be a number, not {kinds(value)}.")
+
+
 def number(name: str, value: Any, positive: bool = False) -> float:
     """Return a finite number that is not negative, or is positive, as a float."""
-    if not (isinstance(value, Real | fem.Constant | np.ndarray) and getattr(value, "size", 1) == 1):
-        raise TypeError(f"{name} must be a number, not {kinds(value)}.")
-    if not (0 <= float(value) < np.inf) or (positive and float(value) == 0):
+    result = as_float(name, value)
+    if not (0 <= result < np.inf) or (positive and result == 0):
         sign = "positive" if positive else "zero or positive"
         raise ValueError(f"{name} must be {sign} and finite, not {value}.")
-    return float(value)
+    return result
 
 
 def compiler_options(form_compiler_options: Any, jit_options: Any) -> dict[str, Any]:

@@ -46,7 +46,7 @@ class Extrapolation:
         filled = [np.zeros(len(array), bool) for array in knowns]
         for number, (i, W) in enumerate(fields.parts):
             element = W.ufl_element()
-            if element.is_quadrature or element.is_real:
+            if element.is_quadrature or element.is_real or W.mesh is not self._mesh:
                 continue
             part, dofs = self._work[i], cell_dofs(W)
             for index in W.component():

@@ -65,6 +65,8 @@ def check_whole(V: fem.FunctionSpace) -> fem.FunctionSpace:
 def check_spaces(blocks: np.ndarray, spaces: Sequence[fem.FunctionSpace]) -> None:
     """Refuse blocks whose test and trial functions are not in their fields' spaces."""
     for index, a in np.ndenumerate(blocks):
+        if a is not None and len({id(spaces[i].mesh) for i in index}) > 1:
+            raise ValueError("The form couples fields on different meshes. Put all on one mesh.")
         for i, argument in zip(index, () if a is None else a.arguments()):
             if argument.ufl_function_space() != spaces[i]:
                 raise ValueError(

@@ -4,6 +4,7 @@
 Either would otherwise be dropped, and an optimiser would learn to shed its load.
 """
 
+import warnings
 from collections.abc import Callable
 from itertools import count, permutations
 
@@ -17,6 +18,10 @@ from dolfinx_multiphase.problems.system import System
 
 #: A load below this fraction of the whole is lost in the rounding of their sum.
 _ROUNDING = 1e-14
+
+#: A load that dies away, as a Gaussian does, is nowhere zero. Its tail may reach into the void with
+#: this share of the whole.
+_TAIL = 1e-3
 
 #: A body is out of balance if this share of its own load is left in the residual. With no support
 #: all of it is left. On springs the share is the rounding unit times the condition number, so they
@@ -60,13 +65,36 @@ def check_carried(
     dropped = system.inactive & (abs(loads) > _ROUNDING * totals)
     lost = dropped & ~_beside_another(fields, ~system.inactive & (loads != 0))
     shares = fields.sums(np.divide(abs(loads), totals, out=np.zeros(fields.size), where=lost))
-    if shares.any():
+    if not shares.any():
+        return
+    if shares.max() > _TAIL or not _dies_away(fields, abs(loads), lost):
         raise Unsupported(
             f"A load acts where the matrix is zero: {100 * shares.max():.3g}% of the load on field "
             f"{fields.parts[shares.argmax()][0]} is on dofs that no material reaches. Keep "
             "material under the load (dm.patch_load), or load the material only, by "
             "dm.dx(region) or dm.ds(region, facets)."
         )
+    warnings.warn(
+        f"The tail of a load, at most {_TAIL:.1%} of it, is on dofs that no material reaches, and "
+        "is dropped. Load the material only, by dm.dx(region) or dm.ds(region, facets).",
+        stacklevel=2,
+    )
+
+
+def _dies_away(fields: Fields, sizes: np.ndarray, lost: np.ndarray) -> bool:
+    """Whether each quantity's lost load is everywhere less than the most that is carried beside it.
+
+    A load of its own in the void, however light, is not. Nor is one that is even across the edge.
+    """
+    values, marks = fields.with_ghosts(sizes), fields.with_ghosts(lost)
+    peaks = np.zeros((len(fields.parts), 2))
+    for peak, (i, W) in zip(peaks, fields.parts):
+        table = cell_dofs(W)
+        rim = table[marks[i][table].any(axis=1)]
+        size, gone = values[i][rim], marks[i][rim] > 0
+        peak[:] = size.max(where=gone, initial=0), size.max(where=~gone, initial=0)
+    fields.mesh.comm.Allreduce(MPI.IN_PLACE, peaks, op=MPI.MAX)
+    return bool(np.all(peaks[:, 0] <= 0.9 * peaks[:, 1]))
 
 
 def _beside_another(fields: Fields, carrying: np.ndarray) -> np.ndarray:
@@ -76,7 +104,7 @@ def _beside_another(fields: Fields, carrying: np.ndarray) -> np.ndarray:
     cells = [marks[i][table].any(axis=1) for (i, _), table in zip(fields.parts, tables)]
     beside = [np.zeros_like(array) for array in marks]
     for (k, (i, W)), (other, (_, X)) in permutations(enumerate(fields.parts), 2):
-        if X.value_shape == W.value_shape:
+        if X.mesh is W.mesh and X.value_shape == W.value_shape:
             beside[i][tables[k][cells[other]]] = 1
     return fields.accumulated(beside) > 0
 

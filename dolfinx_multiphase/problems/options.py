@@ -2,8 +2,8 @@
 """PETSc options: the presets, and the choice of a direct solver."""
 
 import itertools
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from petsc4py import PETSc
@@ -80,7 +80,10 @@ class Options:
         prefix: str | None,
         defaults: Mapping[str, Any] | None = None,
     ) -> None:
-        options = {} if options is None else options
+        options = options or {}
+        if isinstance(options, Iterable):
+            with suppress(TypeError, ValueError):
+                options = dict(options)
         if not (isinstance(options, Mapping) and all(isinstance(key, str) for key in options)):
             raise TypeError(
                 "petsc_options must map PETSc's option names to values, as in "

@@ -41,8 +41,6 @@ def as_functions(u: fem.Function | Sequence[fem.Function]) -> list[fem.Function]
     for f in functions:
         if f.dtype != np.float64:
             raise ValueError(f"u has {f.dtype} values. Use a float64 mesh, and real float64 data.")
-        if f.function_space.mesh is not functions[0].function_space.mesh:
-            raise ValueError("The fields of u are on different meshes. Put all on one mesh.")
     if len(set(map(id, functions))) < len(functions):
         raise ValueError("u lists the same function twice. Give each field a function of its own.")
     return functions

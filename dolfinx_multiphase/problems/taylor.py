@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: MIT
 """Checking a gradient against the functional's own values."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
@@ -79,8 +80,14 @@ def taylor_test(
             alike = np.array_equal(cell_dofs(d.function_space), cell_dofs(phi.function_space))
             require(comm, alike, ValueError(f"Interpolate {d.name!r} into its level set's space."))
     steps = listed("steps", steps, Real, "numbers")
-    if len(set(steps)) < max(len(steps), 2) or not all(0 < step < np.inf for step in steps):
-        raise ValueError(f"A rate needs two or more distinct, positive steps, not {steps}.")
+    if not np.isfinite(steps).all():
+        raise ValueError(f"The steps must be finite, not {steps}.")
+    if len(set(steps)) < max(len(steps), 2) or min(steps) <= 0:
+        warnings.warn(
+            f"A rate needs two or more distinct, positive steps, not {steps}. Only the derivative "
+            "and the remainders will have meaning.",
+            stacklevel=2,
+        )
     value = functional.value()
     gradients = dict(zip(map(id, functional.level_sets), functional.gradient()))
     if not all(id(phi) in gradients for phi in moved):
