@@ -5,7 +5,9 @@ import fcntl
 import gc
 import os
 import threading
+import warnings
 import weakref
+from contextlib import nullcontext
 
 from mpi4py import MPI
 
@@ -80,34 +82,64 @@ def test_gradients_take_the_options_and_finer_meshes_the_same_modules(folder):
     modules = []
     for n in (2, 5):
         (D,) = regions(unit_mesh(2, n), lambda x: x[0] - 0.3)
-        J = dm.form(ufl.exp(D.level_sets[0]) * dm.dx(D), jit_options={"cache_dir": folder})
+        f = ufl.exp(ufl.SpatialCoordinate(D.mesh)[0])
+        J = dm.form(f * dm.dGamma(dm.boundary(D)), jit_options={"cache_dir": folder})
         compiled = len(list(folder.glob("*.so")))
         WORLD.barrier()
-        assert rate(J, D.level_sets[0]) == close(-np.exp(-0.3), 1e-3)
+        assert rate(J, D.level_sets[0]) == close(-np.exp(0.3))
         modules.append((compiled, len(list(folder.glob("*.so")))))
     assert modules[0][0] < modules[0][1] == modules[1][1]
 
 
-def test_stock_compilers_refuse_functions_that_follow_level_sets(strip):
-    marker = dm.isolated_volumes(strip, vertices=[0])
-    for live in (marker, combination([(2, strip.level_sets[0])])):
-        with pytest.raises(TypeError, match=r"dm\.form"):
-            fem.form(live * ufl.dx)
-        with pytest.raises(TypeError, match=r"copy\(\)"):
-            fem.Expression(2 * live, np.zeros((1, 2)))
-    J = dm.form(live * ufl.dx)
-    strip.level_sets[0].x.array[:] = 3
-    assert dm.integrate(J) == close(6)
+@pytest.mark.parametrize("kind", ["marker", "combination"])
+def test_stock_forms_and_expressions_follow_level_sets(kind):
+    (body,) = regions(unit_mesh(2, 4), lambda x: x[0] - 2)
+    (phi,), mesh = body.level_sets, body.mesh
+    wall = meshes.locate_entities_boundary(mesh, 1, lambda x: np.isclose(x[0], 0))
+    live = dm.isolated_volumes(body, facets=wall) if kind == "marker" else combination([(2, phi)])
+    result = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+    J, L = fem.form([live * ufl.dx, live * ufl.TestFunction(result.function_space) * ufl.dx])
+    compiled = fem.compile_form(WORLD, result * ufl.dx)
+    created = fem.create_form(compiled, [], mesh, {}, {result: live}, {})
+    expression = fem.Expression(live, np.full((1, 2), 1 / 3))
+    cells = np.arange(mesh.topology.index_map(2).size_local, dtype=np.int32)
+    stale = kind == "marker" and WORLD.size > 1
+
+    def interpolated():
+        result.interpolate(expression)
+        return result.x.array[cells].sum() / 32
+
+    uses = [
+        lambda: fem.assemble_scalar(J),
+        lambda: fem.assemble_vector(L).array.sum(),
+        interpolated,
+        *([lambda: fem.assemble_scalar(created)] if kind == "marker" else []),
+        *([] if stale else [lambda: expression.eval(mesh, cells).sum() / 32]),
+    ]
+    for use in uses:
+        for edge, share in [(0.6, 0.5), (0.8, 0.25)]:
+            set_values(phi, lambda x, edge=edge: edge - x[0])
+            assert WORLD.allreduce(use()) == close(share if kind == "marker" else 2 * edge - 1)
+
+    # None of these may communicate.
+    if WORLD.rank == 0:
+        assert (L.rank, L.dtype, L.mesh.comm.size) == (1, np.float64, WORLD.size)
+        assert (len(L.function_spaces), expression.value_size, len(expression.X())) == (1, 1, 1)
+        with pytest.warns(UserWarning, match=r"dm\.form") if stale else nullcontext():
+            expression.eval(mesh, cells)
+        with warnings.catch_warnings(action="error"):
+            assert expression.eval(mesh, cells).ravel() == close(result.x.array[cells])
+    assert type(fem.form(result * ufl.dx)) is fem.Form
 
 
-@pytest.mark.parametrize("case", range(3))
+@pytest.mark.parametrize("case", range(2))
 def test_derivatives_keep_the_rule_of_an_uncut_term(strip, case):
     """FFCx gives one rule to all terms over a measure, and takes it from any quadrature element."""
     (phi,), dx = strip.level_sets, ufl.dx(strip.mesh)
     points = basix.ufl.quadrature_element("triangle", degree=1)
     q = fem.Function(fem.functionspace(strip.mesh, points))
     tagged = dx(subdomain_data=meshes.meshtags(strip.mesh, 2, np.zeros(1, np.int32), 1))
-    J = [(q + phi**4) * dx, q * dx + phi**4 * dx, phi**6 * tagged + ufl.exp(9 * phi) * dx][case]
+    J = [(q + phi**4) * dx + phi**2 * dx, phi**6 * tagged + ufl.exp(9 * phi) * dx][case]
     direction = set_values(phi.copy(), noise(0))
     expected = difference(lambda: dm.integrate(J), phi, direction)
     assert along(dm.shape_gradient(J, [phi])[0], direction) == close(expected, 1e-9)
@@ -193,7 +225,7 @@ def test_arguments_of_the_wrong_type_are_named(strip):
 def test_dropped_meshes_are_freed():
     def use():
         (D,) = regions(unit_mesh(2, 4), lambda x: x[0] - 0.3)
-        J = ufl.exp(D.level_sets[0]) * dm.dx(D)
+        J = ufl.exp(60 * ufl.SpatialCoordinate(D.mesh)[0]) * dm.dx(D)
         dm.integrate(J), dm.shape_gradient(J, D.level_sets), dm.quadrature(D, 1)
         dm.isolated_volumes(D, vertices=[0]).x  # noqa: B018
         return weakref.ref(D.mesh)
