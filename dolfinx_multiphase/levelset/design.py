@@ -272,4 +272,5 @@ class Design:
         """Return level sets that agree with the kept parts, but for a margin within those."""
         for phases, shape in self._insets:
             values = self._layout.painted(values, phases, shape)
-        return values
+        # Level sets that tie, as they would far from their phases, are costly to cut.
+        return values * (1 + 1e-7 * np.arange(values.shape[1]))

@@ -1,6 +1,8 @@
 # SPDX-License-Identifier: MIT
 """Meshes that are fine where a design needs it."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 import basix
@@ -8,7 +10,7 @@ from dolfinx.mesh import GhostMode, Mesh, RefinementOption, create_cell_partitio
 from dolfinx_multiphase.levelset.design import Design
 from dolfinx_multiphase.levelset.halo import nearest
 from dolfinx_multiphase.levelset.locating import interpolated
-from dolfinx_multiphase.levelset.surfaces import sample_surfaces
+from dolfinx_multiphase.levelset.surfaces import Samples, sample_surfaces
 
 #: Cells up to this many times the wanted size are fine enough. It is just under the least factor,
 #: 2 / sqrt(3), by which a bisection shortens the cells of a box.
@@ -71,9 +73,16 @@ def mesh_for(design: Design, size: float, everywhere: bool = False) -> Mesh:
         mesh = split(mesh, cells[wanted], longest_only=True)
 
 
-def outgrown(design: Design, size: float) -> bool:
-    """Whether more than a thirtieth of a design's surface has left the cells of this size."""
+def outgrown(design: Design, surfaces: Sequence[Samples], size: float) -> bool:
+    """Whether more than a thirtieth of a design's surfaces have left the cells of this size."""
+    corners = np.vstack([samples.vertices for samples in surfaces])
+    coarse = design._vertices.sizes[corners].mean(axis=1) > 1.35 * size
+    left, total = design.mesh.comm.allreduce(np.array([coarse.sum(), len(coarse)]))
+    return bool(left > total / 30)
+
+
+def count_near(design: Design, surfaces: Sequence[Samples]) -> int:
+    """Count the cells that touch a cut one. A finer mesh splits all of those, and more."""
     vertices = design._vertices
-    near = abs(design._values).min(axis=1) < vertices.sizes / 2
-    near &= np.all([part.values > 0 for part in design._kept.values()], axis=0)
-    return bool(vertices.total(near & (vertices.sizes > 1.35 * size)) > vertices.total(near) / 30)
+    marked = vertices.marked(np.vstack([samples.vertices for samples in surfaces]))
+    return design.mesh.comm.allreduce(np.count_nonzero(marked[vertices.owned_cells].any(axis=1)))

@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: MIT
 """The surfaces of a design's phases as weighted points, and the thickness behind each."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -79,6 +80,15 @@ def sample_surfaces(design: Design) -> list[Samples]:
     for part, name in zip(parts, design.phases):
         part.append(_columns(vertices, exterior_simplices(design[name]), OUTSIDE))
     return [Samples(*map(np.concatenate, zip(*part))) for part in parts]
+
+
+def material_surface(surfaces: Sequence[Samples]) -> Samples:
+    """Return the surface of all the materials together, given theirs and lastly the void's."""
+    columns = [
+        [column[np.isin(samples.beyond, [OUTSIDE, len(surfaces) - 1])] for column in vars(samples).values()]
+        for samples in surfaces[:-1]
+    ]
+    return Samples(*map(np.concatenate, zip(*columns)))
 
 
 def facing(

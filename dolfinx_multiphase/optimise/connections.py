@@ -86,6 +86,9 @@ class Connections:
     Args:
         functionals: The objective and the constraints.
         level_sets: The level sets that move.
+
+    Attributes:
+        supports: The mesh's vertices at which any Dirichlet condition holds.
     """
 
     def __init__(
@@ -94,27 +97,21 @@ class Connections:
         self._level_sets, self._problems = level_sets, problems_of(functionals)
         self._mesh = background(level_sets[0].function_space)
         self._watched: list[tuple[fem.Function, np.ndarray]] = []
-        self._islands: list[fem.Function] = []
+        self.supports = np.empty(0, np.int32)
         comm = self._mesh.comm
         if not self._problems or not self._has_ghosts():
             return
         for problem in self._problems:
-            if (body := _body_of(problem)) is None or body.mesh is not self._mesh_of_design:
+            if (body := _body_of(problem)) is None or background(body.mesh) is not self._mesh:
                 continue
             kept = self._kept_cells(body, self._exposed_loads(problem))
             held = [_held_vertices(problem, bc) for bc in problem.bcs]
             supports = [vertices for vertices in held if comm.allreduce(len(vertices))]
             pads = _cell_vertices(problem)[kept]
-            if supports:
-                anchors = np.concatenate([*supports, pads.ravel()])
-                self._islands.append(isolated_volumes(body, vertices=anchors))
+            self.supports = np.concatenate([self.supports, *supports])
             if comm.allreduce(len(kept)):
                 for anchors in supports or [self._one_of(kept, pads)]:
                     self._watched.append((isolated_volumes(body, vertices=anchors), kept))
-
-    @property
-    def _mesh_of_design(self) -> object:
-        return self._level_sets[0].function_space.mesh
 
     def _has_ghosts(self) -> bool:
         try:
@@ -179,14 +176,6 @@ class Connections:
             loose[id(kept)] = loose.get(id(kept), True) & (_by_cell(marker)[kept] == 1)
         return self._mesh.comm.allreduce(any(map(np.any, loose.values())), op=MPI.LOR)
 
-    @property
-    def supported(self) -> bool:
-        """Whether the model has supports, so that material elsewhere is an island."""
-        return bool(self._islands)
-
-    def islands(self) -> list[np.ndarray]:
-        """For each problem, mark the cells whose part of its body touches no support or pad."""
-        return [_by_cell(marker) == 1 for marker in self._islands]
 
 
 def _by_cell(marker: fem.Function) -> np.ndarray:

@@ -13,7 +13,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dolfinx import fem
-from dolfinx_multiphase.levelset.design import WIDTH, Design
+from dolfinx_multiphase.levelset.design import Design
+from dolfinx_multiphase.levelset.surfaces import Samples
 from dolfinx_multiphase.optimise import topology
 from dolfinx_multiphase.optimise.connections import Connections
 from dolfinx_multiphase.optimise.design import Evolution, Reinitialisation
@@ -120,6 +121,7 @@ class Descent:
         memory: The state to resume from, with ``previous``, the last move.
         status: ``"running"``, ``"converged"``, ``"constraints_unmet"`` or ``"stalled"``.
         crowded: Whether members or gaps at their least thickness now hold the design back.
+        surfaces: Each phase's surface, before the last iteration.
         notes: What became of the last iteration's trials.
     """
 
@@ -137,8 +139,10 @@ class Descent:
         self._functionals, self._unequal, self._scale = functionals, unequal, scale
         self._evolve, self._reinitialise = evolve, reinitialise
         self.connections = Connections(functionals, design.level_sets)
+        self._islands = topology.Islands(design, self.connections.supports)
         self._sensitivities = Sensitivities(design, functionals, scale.limits, scale.h)
         self.status, self.crowded, self.notes = "running", False, list[str]()
+        self.surfaces: list[Samples] = []
 
     def __iter__(self) -> Iterator[Iteration]:
         memory, design, self.status = self.memory, self.design, "running"
@@ -147,6 +151,7 @@ class Descent:
             self._here = self._sensitivities(
                 self._values(), weights, self.previous, self._scale.rounding, turn == 0
             )
+            self.surfaces = self._here.surfaces
             if self._settled():
                 return
             self._start, self._loose = design._values, self.connections.loose()
@@ -265,7 +270,6 @@ class Descent:
         if np.any(self.connections.loose() > self._loose):
             reason = "it cuts off a load, a port or a support"
         else:
-            self._drop_islands()
             try:
                 after = self._values()
                 tension = here.tension * (self._sensitivities.area() - here.area)
@@ -277,17 +281,6 @@ class Descent:
         if reason:
             self.notes.append(f"rejected {what}: {reason}")
         return not reason
-
-    def _drop_islands(self) -> None:
-        """Turn material that touches no support and no kept part into void."""
-        design, vertices, void = self.design, self.design._vertices, len(self.design.phases)
-        for cells in self.connections.islands() if "void" in design._layout.names else ():
-            marked = vertices.marked(vertices.cells[cells])
-            marked &= ~design._layout.holds(design._values, void)
-            if vertices.total(marked):
-                shape = np.where(marked, -1, WIDTH) * vertices.sizes
-                values = design._layout.painted(design._values, [void], shape)
-                design._values = design._with_kept(design._redistanced(values))
 
     def _remove(self) -> bool:
         """Try removing thin members and gaps: first those that do nothing, then the underused."""
@@ -311,12 +304,14 @@ class Descent:
         stretch = np.where(misses > 0, sizes, sizes - misses) / np.where(
             misses > 0, np.maximum(sizes - misses, sizes / 5), np.maximum(sizes, -misses / 4)
         )
+        wall = stretch[here.sizes[1:] > 0].max(initial=1) * self._scale.finest
+        wall = max(wall, 1.5 * self._scale.limits.max())
         proposals = topology.insertions(
             self.design,
             here.surfaces,
             here.densities * np.r_[1, np.maximum(weights[1:], floor)],
-            max(2 * self._scale.limits.max(), stretch[here.sizes[1:] > 0].max(initial=1) * self._scale.finest),
-            not self.connections.supported,
+            wall,
+            not self._islands.possible,
             self._sensitivities.symmetry,
         )
         return self._confirms("adding", "hole or inclusion", proposals, weights)
@@ -342,8 +337,10 @@ class Descent:
             if not fresh:
                 break
             what = f"{verb} {count} × {noun}"
-            values = design._redistanced(topology.painted(design, self._start, fresh[:count], symmetry))
-            if self._accepts(what, values, weights, objection):
+            values = topology.painted(design, self._start, fresh[:count], symmetry)
+            design._values = design._with_kept(design._redistanced(values))
+            self._islands.drop()
+            if self._accepts(what, design._values, weights, objection):
                 self.notes.append(f"accepted {what}")
                 memory.slope = 0.0
                 return True

@@ -10,7 +10,7 @@ from dolfinx import la
 from dolfinx_multiphase.forms import dGamma, dx, integrate, shape_gradient
 from dolfinx_multiphase.geometry import boundary
 from dolfinx_multiphase.levelset.design import Design
-from dolfinx_multiphase.levelset.surfaces import Samples, sample_surfaces
+from dolfinx_multiphase.levelset.surfaces import Samples, material_surface, sample_surfaces
 from dolfinx_multiphase.optimise.densities import Densities
 from dolfinx_multiphase.optimise.moves import FLOOR, LONGEST, Linearisation, descent_fields
 from dolfinx_multiphase.optimise.symmetry import Symmetry
@@ -137,9 +137,15 @@ class Sensitivities:
             previous = previous - fields[..., active] @ (inverse @ (slopes[active] / norms) / norms)
         fields = np.concatenate([fields, previous[..., None]], axis=2)
         surfaces = sample_surfaces(design)
+        bodies = [
+            (samples, rate, least, len(surfaces) > 2 and name != "void")
+            for samples, rate, least, name in zip(surfaces, growth, self._limits, design._layout.names)
+        ]
+        if len(design.phases) > 1 and "void" in design._layout.names:
+            bodies.append((material_surface(surfaces), -growth[-1], self._limits[0], False))
         thin = [
-            thin_pieces(vertices, samples, rate, fields, least, LONGEST * h)
-            for samples, rate, least in zip(surfaces, growth, self._limits)
+            thin_pieces(vertices, samples, rate, fields, least, LONGEST * h, tapering)
+            for samples, rate, least, tapering in bodies
         ]
         return Point(
             values,

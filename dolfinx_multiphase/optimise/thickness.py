@@ -59,6 +59,7 @@ def thin_pieces(
     fields: np.ndarray,
     limit: float,
     longest: float,
+    tapering: bool,
 ) -> ThinPieces:
     """Pair up the two sides of a phase's thin members. Collective.
 
@@ -69,6 +70,8 @@ def thin_pieces(
         fields: The speeds that a move combines, shape (vertices, level sets, fields).
         limit: The least thickness.
         longest: The furthest that a move takes a surface.
+        tapering: Whether the phase may be thinner where it lies between two different ones. Three
+            phases often meet in a sharp wedge, and widening its tip would grow a skin.
     """
     to_pieces = samples.interpolation(len(vertices))
     areas = vertices.summed(to_pieces.T @ samples.areas)
@@ -78,10 +81,13 @@ def thin_pieces(
     rates = np.clip(growth / areas[:, None], -2, 2)
     squares = (rates**2).sum(axis=1)
     data = to_pieces @ np.c_[np.einsum("nk,nkf->nf", rates, fields), squares > 0.05]
+    data = np.c_[samples.beyond, data]
     thin, thickness, middles, opposite = facing(vertices, samples, data, limit + 2 * longest)
-    own, opposite = data[thin], opposite[:, 3:]
+    sides = samples.beyond[thin], opposite[:, 3]
+    held = (sides[0] == sides[1]) | (not tapering)
+    own, opposite = data[thin, 1:], opposite[:, 4:]
     share = own[:, -1] / np.maximum(own[:, -1] + opposite[:, -1], 1)
-    spreading = sparse.csr_array(to_pieces[thin].T * samples.areas[thin])
+    spreading = sparse.csr_array(to_pieces[thin].T * (held * samples.areas[thin]))
     least = share * (limit - 1.2 * longest - thickness)
     sums, weights = vertices.summed(spreading @ np.c_[least, share > 0.1]).T
     least = np.where(weights > 0, sums / np.where(weights > 0, weights, 1), -np.inf)

@@ -10,6 +10,8 @@ from itertools import compress
 
 import numpy as np
 
+from dolfinx_multiphase.geometry import isolated_volumes
+from dolfinx_multiphase.geometry.sets import current_cuts
 from dolfinx_multiphase.levelset.design import WIDTH, Design
 from dolfinx_multiphase.levelset.halo import nearest
 from dolfinx_multiphase.levelset.surfaces import OUTSIDE, Samples
@@ -59,6 +61,35 @@ def painted(design: Design, values: np.ndarray, proposals: Sequence[Proposal], s
             shape = symmetry.united(np.minimum(distances - found[:, 3], far))
             values = design._layout.painted(values, [phase], shape)
     return values
+
+
+class Islands:
+    """The material that touches no support and no kept material, in a model that has supports."""
+
+    def __init__(self, design: Design, supports: np.ndarray) -> None:
+        self._design, self.possible = design, False
+        if "void" in design._layout.names and design.mesh.comm.allreduce(len(supports)):
+            topology, dim = design.mesh.topology, design.mesh.topology.dim
+            corners = topology.connectivity(dim, 0).array.reshape(-1, dim + 1)
+            kept = [region for key, region in design.kept.items() if key != "void"]
+            pads = [corners[cut.active].ravel() for cut in current_cuts(*kept)]
+            self._marker = isolated_volumes(design.material, vertices=np.concatenate([supports, *pads]))
+            self.possible = True
+
+    def drop(self) -> None:
+        """Turn the islands into void. Collective."""
+        if not self.possible:
+            return
+        design, vertices, void = self._design, self._design._vertices, len(self._design.phases)
+        loose = self._marker.x.array[self._marker.function_space.dofmap.list[:, 0]] == 1
+        attached = current_cuts(design.material)[0].active & ~loose
+        inside = ~design._layout.holds(design._values, void)
+        marked = vertices.marked(vertices.cells[loose]) & inside
+        marked &= ~vertices.marked(vertices.cells[attached & inside[vertices.cells].all(axis=1)])
+        if vertices.total(marked):
+            shape = np.where(marked, -1, WIDTH) * vertices.sizes
+            values = design._layout.painted(design._values, [void], shape)
+            design._values = design._with_kept(design._redistanced(values))
 
 
 def crowding(point: Point, multipliers: np.ndarray, h: float) -> float:
@@ -131,12 +162,13 @@ def insertions(
     gains = -terms.sum(axis=2)
     scores = gains / np.where(sizes > 0, sizes, np.inf)
     # Where all terms favour a change alike, its size ranks it.
-    scores *= 1 + 0.1 * gains / (vertices.largest(abs(gains)) or 1)
+    largest = vertices.largest(abs(gains)) or 1
+    scores *= 1 + 0.1 * gains / largest
     radius = 0.7 * wall
     in_material = np.ones(len(vertices), bool)
     if "void" in names:
         in_material = ~design._layout.holds(design._values, len(names) - 1)
-    offers, kept = [], np.zeros(len(vertices), bool)
+    turns, offers, kept = np.zeros(len(names)), [], np.zeros(len(vertices), bool)
     for part in design._kept.values():
         kept |= part.values < 0
     kept = vertices.x[kept]
@@ -148,16 +180,26 @@ def insertions(
         places = np.flatnonzero(allowed[vertices.owned])
         inner, clearance = samples.points[samples.beyond != OUTSIDE], radius + wall
         places = places[np.isinf(nearest(vertices.comm, inner, vertices.x[places], clearance)[0])]
+        if names[phase] == "void":
+            # A hole across an interface could take most of a small phase with it.
+            others = np.vstack([other.points[other.beyond != OUTSIDE] for other in surfaces])
+            places = places[np.isinf(nearest(vertices.comm, others, vertices.x[places], radius)[0])]
+        # The phase with most to gain has the first turn.
+        turns[phase] = -0.4 * max(vertices.largest(gains[places, phase]), 0) / largest
         columns = np.broadcast_to([radius, phase], (len(places), 2))
-        offers.append(np.c_[vertices.x[places], columns, scores[places, phase]])
-    rows = _best(np.vstack(vertices.comm.allgather(_best(np.vstack(offers)))))
+        own = _best(np.c_[vertices.x[places], columns, scores[places, phase]])
+        offers.append(_best(np.vstack(vertices.comm.allgather(own))))
+    rows = np.vstack(offers)
+    rows = rows[np.argsort(-rows[:, 5].round(7), kind="stable")]
     volume = design._volume * (1 - design.fraction("void").value() * (not in_void))
     proposals: list[Proposal] = []
     room = BATCH * volume / 2 ** min(len(symmetry.mirrors), 3)
-    while len(rows) and room > 0:
-        balls = rows[:1, :5]
-        place = rows[0, :3]
-        proposals.append(Proposal(rows[0, 5], place, balls[: len(balls) * (vertices.comm.rank == 0)]))
+    while len(rows) and (room > 0 or turns[rows[:, 4].astype(int)].min() < 0.5):
+        # The phases take turns, so that one that has vanished is not crowded out.
+        best = rows[np.argmin(turns[rows[:, 4].astype(int)])]
+        balls, place = best[None, :5], best[:3]
+        turns[int(best[4])] += 1
+        proposals.append(Proposal(best[5], place, balls[: len(balls) * (vertices.comm.rank == 0)]))
         room -= np.sum((np.pi if vertices.dim == 2 else 4 * np.pi / 3) * balls[:, 3] ** vertices.dim)
         apart = np.linalg.norm(rows[:, None, :3] - balls[:, :3], axis=2) - balls[:, 3]
         rows = rows[apart.min(axis=1) > rows[:, 3] + 2 * wall]

@@ -16,7 +16,8 @@ from dolfinx_multiphase.io.sigterm import Sigterm
 from dolfinx_multiphase.levelset.design import Design
 from dolfinx_multiphase.levelset.layouts import Layout
 from dolfinx_multiphase.levelset.locating import interpolated
-from dolfinx_multiphase.levelset.refinement import count_cells, mesh_for, outgrown
+from dolfinx_multiphase.levelset.refinement import count_cells, count_near, mesh_for, outgrown
+from dolfinx_multiphase.levelset.surfaces import sample_surfaces
 from dolfinx_multiphase.optimise.descent import EXPLORATION, Descent, Iteration, Memory
 from dolfinx_multiphase.optimise.history import Step, show
 from dolfinx_multiphase.study import starts
@@ -102,7 +103,6 @@ class Run:
 
     def begin(self, design: Design, start: dict) -> None:
         """Start from the first stage. ``start`` is drawn on that stage's own mesh."""
-        self._final = self._level >= self._plan.last
         design, started = self._remeshed(design, self._level, everywhere=True), time.perf_counter()
         design._start(start)
         self._open_stage(design, None)
@@ -175,7 +175,7 @@ class Run:
                 return "max_iterations"
             if old.crowded and not self._final:
                 return "crowded"
-            if outgrown(self._design, self._scale.h):
+            if old.surfaces and outgrown(self._design, old.surfaces, self._scale.h):
                 self._adopt(self._remeshed(self._design, self._level), old.memory)
                 x, steps = self._design._vertices.x, iter(self._descent)
                 self._descent.previous = interpolated(old.design._vertices, old.previous, x)
@@ -186,10 +186,8 @@ class Run:
 
     def _refine(self) -> bool:
         """Go on to the next level, unless that would take too many cells."""
-        vertices = self._design._vertices
-        # The cells within two of a surface will all be split, and often that is too many already.
-        near = abs(self._design._values[vertices.owned_cells]).min(axis=(1, 2)) < 1.5 * self._scale.h
-        if vertices.comm.allreduce(np.count_nonzero(near)) * 2**vertices.dim > self._plan.max_cells:
+        near = count_near(self._design, sample_surfaces(self._design))
+        if near * 2**self._plan.dim > self._plan.max_cells:
             return False
         design, memory = self._remeshed(self._design, self._level + 1), self._descent.memory
         if count_cells(design.mesh) > self._plan.max_cells:
@@ -197,7 +195,7 @@ class Run:
         self._level += 1
         self._final = self._level >= self._plan.last
         zeros = [0.0] * len(memory.offsets)
-        self._open_stage(design, Memory(memory.multipliers, zeros, memory.exploring * (not self._final)))
+        self._open_stage(design, Memory(memory.multipliers, zeros, EXPLORATION // 2))
         return True
 
     def _correct(self, check: Check) -> bool:
@@ -220,9 +218,10 @@ class Run:
         with Sigterm() as sigterm:
             while (status := self._optimise(sigterm)) != "terminated":
                 if status != "max_iterations" and not self._final:
-                    if not self._refine():
+                    if self._level >= self._plan.last or not self._refine():
                         self._final = True
                         self._descent.memory.recent = []
+                        self._descent.memory.exploring = EXPLORATION // 2
                         self._open_stage(self._design, self._descent.memory)
                     continue
                 results.append(self._judged(status))

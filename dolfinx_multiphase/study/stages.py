@@ -17,6 +17,9 @@ ACROSS = {2: 2.0, 3: 1.4}
 #: The default limit on the cells of a stage, by dimension: a second or a few for each solve.
 MAX_CELLS = {2: 150_000, 3: 250_000}
 
+#: On fewer cells than this, the first stage's least thickness and tension leave room for few holes.
+FEWEST_CELLS = 4000
+
 #: The surface tension before the last stage, where it keeps the topology simple, and in the last,
 #: where it only rounds corners to about a cell. Much more than the first closes useful holes.
 ROUNDING = P("MU1", 0.7), P("MU", 0.4)
@@ -54,9 +57,10 @@ class Plan:
 
     @property
     def first(self) -> int:
-        """The level before the last, or the finest that can be afforded everywhere."""
+        """The level before the last, unless that is too coarse for holes, or too costly."""
         level = max(self.last - 1, 0)
-        while level and self.cells * 2 ** (self.dim * level) > self.max_cells / 3:
+        level += level < self.last and self.cells * 2 ** (self.dim * level) < FEWEST_CELLS
+        while level and self.cells * 2 ** (self.dim * level) > self.max_cells / 3.5:
             level -= 1
         return level
 
