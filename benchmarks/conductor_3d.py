@@ -20,8 +20,10 @@ octant = mesh.create_box(MPI.COMM_WORLD, [[0, 0, 0], [0.5, 0.5, 0.5]], [cells] *
 V = fem.functionspace(octant, ("Lagrange", 1))
 solver = dm.amg_options() if options.iterative else {"pc_type": "cholesky"}
 
+
 def lattice(x):
     return abs(np.prod(np.sin(2 * np.pi * x), axis=0))
+
 
 phi1, phi2 = (
     dm.level_set(V, lambda x: lattice(x) - 0.2),
@@ -45,8 +47,10 @@ bc = fem.dirichletbc(0.0, fem.locate_dofs_topological(V, 0, sink), V)
 faces = mesh.locate_entities_boundary(octant, 2, lambda x: np.isclose(x.min(axis=0), 0))
 leak = dm.isolated_volumes(material, vertices=sink)
 
+
 def energy(u, v):
     return sum((ufl.dot(q[i](u[i]), ufl.grad(v[i])) + leak * u[i] * v[i]) * dx[i] for i in range(3))
+
 
 W = ufl.MixedFunctionSpace(V, V, V)
 u, v = ufl.TrialFunctions(W), ufl.TestFunctions(W)
@@ -83,4 +87,3 @@ for step in dm.record(
     overwrite=options.overwrite,
 ):
     assert np.isclose(step.reported["load"], optimiser.history[0].reported["load"], rtol=1e-9)
-

@@ -77,9 +77,14 @@ def cantilever(
     def model(design: dm.Design, degree: int = 1) -> tuple:
         clamp = facets(design, lambda x: np.isclose(x[0], 0))
         a, _, v = elasticity(design, clamp, degree)
-        ds, mean = patch(design, lambda x: length - 0.01 - x[0], lambda x: abs(x[1] - height) - 0.05)
+        ds, mean = patch(
+            design, lambda x: length - 0.01 - x[0], lambda x: abs(x[1] - height) - 0.05
+        )
         L = -mean * v[1] * ds
-        work, share = solved(design, a, L, L, [held(v.ufl_function_space(), clamp)]), design.fraction
+        work, share = (
+            solved(design, a, L, L, [held(v.ufl_function_space(), clamp)]),
+            design.fraction,
+        )
         if compliance:
             return share("solid"), [work <= compliance]
         return work, [share("solid") <= volume]
@@ -100,7 +105,9 @@ def cantilever_3d(cells: int = 12) -> Problem:
         work = solved(design, a, L, L, [held(v.ufl_function_space(), clamp)])
         return work, [design.fraction("solid") <= 0.15]
 
-    mesh = dolfinx.mesh.create_box(MPI.COMM_WORLD, [[0, 0, 0], [2, 1, 1]], [2 * cells, cells, cells])
+    mesh = dolfinx.mesh.create_box(
+        MPI.COMM_WORLD, [[0, 0, 0], [2, 1, 1]], [2 * cells, cells, cells]
+    )
     pad = dm.box([1.9, 0.4, 0.4], [2, 0.6, 0.6])
     return {"model": model, "mesh": mesh, "phases": ["solid"], "keep": {"solid": pad}}
 

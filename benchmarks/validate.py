@@ -94,7 +94,9 @@ def true_values(model: Callable, result: dm.Result) -> tuple[np.ndarray, np.ndar
     for _ in range(2 if design.mesh.topology.dim == 2 else 0):
         vertices = design._vertices
         near = abs(design._values).min(axis=1) < 2 * vertices.sizes
-        design = design.on(split(design.mesh, np.flatnonzero(near[vertices.owned_cells].any(axis=1))))
+        design = design.on(
+            split(design.mesh, np.flatnonzero(near[vertices.owned_cells].any(axis=1)))
+        )
     instance = instantiate(lambda design: model(design, degree=2), design)
     values = instance.values()
     misses = np.where(instance.unequal, values[1:], abs(values[1:])) / instance.magnitudes()[1:]

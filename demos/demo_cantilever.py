@@ -64,7 +64,10 @@ def model(design):
     V = fem.functionspace(design.mesh, ("Lagrange", 1, (2,)))
     clamp = mesh.locate_entities_boundary(design.mesh, 1, lambda x: np.isclose(x[0], 0))
     bc = fem.dirichletbc(np.zeros(2), fem.locate_dofs_topological(V, 1, clamp), V)
-    springs, dx = 1e-4 * dm.isolated_volumes(design.material, facets=clamp), list(map(dm.dx, phases))
+    springs, dx = (
+        1e-4 * dm.isolated_volumes(design.material, facets=clamp),
+        list(map(dm.dx, phases)),
+    )
 
     def energy(u, v):
         return sum(

@@ -56,7 +56,9 @@ def layout(D1, D2):
 
 def four_boxes(near, far, half_width):
     """Boxes on the square's two axes, between these distances from its centre."""
-    corners = [np.array([[a, -half_width], [b, half_width]]) for a, b in [(near, far), (-far, -near)]]
+    corners = [
+        np.array([[a, -half_width], [b, half_width]]) for a, b in [(near, far), (-far, -near)]
+    ]
     return [dm.box(*size * (0.5 + c[:, ::turn])) for c in corners for turn in (1, -1)]
 
 
@@ -95,7 +97,11 @@ def model(design):
         return dm.patch_load(fem.Constant(grid, flux), v, phases, design.kept[names])
 
     W, n = ufl.MixedFunctionSpace(V, V), dm.normal(gamma)
-    u, v, conductivities = ufl.TrialFunctions(W), ufl.TestFunctions(W), [ufl.dot(n, A * n) for A in A]
+    u, v, conductivities = (
+        ufl.TrialFunctions(W),
+        ufl.TestFunctions(W),
+        [ufl.dot(n, A * n) for A in A],
+    )
     a = energy(u, v) + dm.nitsche_coupling(u, v, q, gamma, penalty=500, stiffness=conductivities)
     a += sum(dm.ghost_penalty(u[i], v[i], phases[i], 0.5) for i in range(2))
     state = dm.LinearProblem(a, load(v), bcs=[bc])

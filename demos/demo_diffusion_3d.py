@@ -25,7 +25,7 @@ import ufl
 from dolfinx import fem, mesh
 
 options = dm.parse_options(
-    "diffusion_3d", resolution=24, iterative=(False, "use multigrid and no direct solver")
+    "diffusion_3d", resolution=32, iterative=(False, "use multigrid and no direct solver")
 )
 cells = max(options.resolution // 2, 1)
 octant = mesh.create_box(MPI.COMM_WORLD, [[0, 0, 0], [0.5, 0.5, 0.5]], [cells] * 3)

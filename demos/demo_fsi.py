@@ -59,7 +59,11 @@ def block(half_width, height, margin=0.00125):
     return dm.box([0.5 - half_width - margin, -1], [0.5 + half_width + margin, height + margin])
 
 
-outside = [dm.box([0, 0], [0.29875, 0.5]), dm.box([0.70125, 0], [1, 0.5]), dm.box([0, 0.30125], [1, 0.5])]
+outside = [
+    dm.box([0, 0], [0.29875, 0.5]),
+    dm.box([0.70125, 0], [1, 0.5]),
+    dm.box([0, 0.30125], [1, 0.5]),
+]
 names, keep = ("stiff", "soft"), {"void": outside, "soft": [block(0.2, 0.015), block(0.0075, 0.3)]}
 
 

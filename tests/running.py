@@ -10,9 +10,15 @@ from unittest import mock
 
 ROOT = Path(__file__).parents[1]
 
+#: The conductor's script as it was first released, which uses dm.record, and a folder that it wrote.
+RELEASED = ROOT / "tests" / "data" / "released"
+
 
 def command(name, *options):
-    return [str(ROOT / "demos" / f"demo_{name}.py"), *map(str, options)]
+    script = (
+        RELEASED / "demo_diffusion.py" if name == "released" else ROOT / "demos" / f"demo_{name}.py"
+    )
+    return [str(script), *map(str, options)]
 
 
 def run_demo(name, *options):
@@ -41,4 +47,4 @@ def finish(process, status=0):
 def history(folder):
     """The columns of a run's history.csv."""
     rows = list(csv.DictReader((folder / "history.csv").read_text().splitlines()))
-    return {name: [float(row[name]) for row in rows] for name in rows[0]}
+    return {name: [float(row[name] or "nan") for row in rows] for name in rows[0]}

@@ -67,7 +67,9 @@ def test_tags_and_a_rib_of_one_cell_come_through_refinement(dim):
     assert count_cells(fine.mesh) > 2 * count_cells(grid)
     for design in (coarse, fine):
         assert design.fraction("a").value() == pytest.approx(0.25, abs=1e-5)
-        assert size(ufl.Measure("dx", design.mesh, subdomain_data=design.cell_tags)(7)) == pytest.approx(0.25)
+        assert size(
+            ufl.Measure("dx", design.mesh, subdomain_data=design.cell_tags)(7)
+        ) == pytest.approx(0.25)
         ds = ufl.Measure("ds", design.mesh, subdomain_data=design.facet_tags)
         assert size(ds(3)) == pytest.approx(0.5)
 

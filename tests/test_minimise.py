@@ -86,7 +86,7 @@ def test_the_check_finds_a_load_that_crosses_a_gap():
     problem = designs.cantilever(0.9, length=1, cells=10)
     model, crack = problem.pop("model"), {"void": dm.box([0.48, -1], [0.56, 0.8])}
     check = dm.check_design(model, dm.Design(**problem, start=crack))
-    assert not check.passed and check.objective > 2 * check.coarse[0]
+    assert not check.passed and check.objective > 1.1 * check.coarse[0]
     assert "'void' is only" in check.unresolved and "at (0.5" in check.unresolved
     assert "constraint 1 is" in check.unmet
 

@@ -64,7 +64,10 @@ def load_with_mesh(path: str | os.PathLike, comm: MPI.Comm) -> Saved:
     with collective(comm), open(path, "rb") as file:
         version, width, count, checksum, state = checkpoint._read_any_header(file)
         if version == 1:
-            blocks, sizes = np.diff(count * np.arange(comm.size + 1) // comm.size)[:, None], [4 + width]
+            blocks, sizes = (
+                np.diff(count * np.arange(comm.size + 1) // comm.size)[:, None],
+                [4 + width],
+            )
         else:
             blocks, sizes = np.array(state["blocks"]), [3 + width, state["dim"] + 1]
         ends = np.r_[0, np.cumsum(blocks @ sizes)]
@@ -85,10 +88,14 @@ def load_with_mesh(path: str | os.PathLike, comm: MPI.Comm) -> Saved:
     x = np.ascontiguousarray(rows[:, :dim])
     mesh = dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), x, partitioner)
     numbers = blocks[:first, 0].sum() + np.arange(len(rows))
-    return Saved(mesh, _fetched(comm, numbers, rows, mesh.geometry.input_global_indices), state["state"])
+    return Saved(
+        mesh, _fetched(comm, numbers, rows, mesh.geometry.input_global_indices), state["state"]
+    )
 
 
-def _fetched(comm: MPI.Comm, numbers: np.ndarray, rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+def _fetched(
+    comm: MPI.Comm, numbers: np.ndarray, rows: np.ndarray, wanted: np.ndarray
+) -> np.ndarray:
     """Return the rows with the wanted numbers, whichever rank holds them."""
     held, asked = (np.asarray(keys).astype(np.uint64)[:, None] for keys in (numbers, wanted))
     there, here = Route(comm, held), Route(comm, asked)

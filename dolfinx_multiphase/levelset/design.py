@@ -247,7 +247,9 @@ class Design:
         """Return the signed distance to each column's zero set, capped at ``WIDTH`` cells."""
         work, far, columns = fem.Function(self._V), WIDTH * self._vertices.sizes, []
         for column in values.T:
-            inside = self.mesh.comm.allreduce(np.array([np.any(column < 0), np.any(column >= 0)]) * 1)
+            inside = self.mesh.comm.allreduce(
+                np.array([np.any(column < 0), np.any(column >= 0)]) * 1
+            )
             work.x.array[:] = column if inside.all() else -far if inside[0] else far
             (reinitialise or self._redistance)(work)
             columns.append(work.x.array.copy())

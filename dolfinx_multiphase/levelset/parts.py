@@ -54,7 +54,9 @@ class Part:
         distinct: list[fem.Function] = []
         for faces in groups:
             for i, face in enumerate(faces):
-                twins = (f for f in distinct if vertices.largest(abs(f.x.array - face.x.array)) == 0)
+                twins = (
+                    f for f in distinct if vertices.largest(abs(f.x.array - face.x.array)) == 0
+                )
                 faces[i] = next(twins, face)
                 distinct += [face] * (faces[i] is face)
         self.region = reduce(

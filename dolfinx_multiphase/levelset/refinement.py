@@ -69,7 +69,9 @@ def mesh_for(design: Design, size: float, everywhere: bool = False) -> Mesh:
             wanted |= interpolated(vertices, kept[:, None], middles)[:, 0] > 0
         if not mesh.comm.allreduce(np.count_nonzero(wanted)):
             # On several ranks even the first mesh is shared out anew, to have ghost cells.
-            return split(mesh, cells[:0]) if mesh is design._coarsest and mesh.comm.size > 1 else mesh
+            return (
+                split(mesh, cells[:0]) if mesh is design._coarsest and mesh.comm.size > 1 else mesh
+            )
         mesh = split(mesh, cells[wanted], longest_only=True)
 
 

@@ -85,7 +85,10 @@ def sample_surfaces(design: Design) -> list[Samples]:
 def material_surface(surfaces: Sequence[Samples]) -> Samples:
     """Return the surface of all the materials together, given theirs and lastly the void's."""
     columns = [
-        [column[np.isin(samples.beyond, [OUTSIDE, len(surfaces) - 1])] for column in vars(samples).values()]
+        [
+            column[np.isin(samples.beyond, [OUTSIDE, len(surfaces) - 1])]
+            for column in vars(samples).values()
+        ]
         for samples in surfaces[:-1]
     ]
     return Samples(*map(np.concatenate, zip(*columns)))

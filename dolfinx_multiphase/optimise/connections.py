@@ -177,6 +177,5 @@ class Connections:
         return self._mesh.comm.allreduce(any(map(np.any, loose.values())), op=MPI.LOR)
 
 
-
 def _by_cell(marker: fem.Function) -> np.ndarray:
     return marker.x.array[marker.function_space.dofmap.list[:, 0]]

@@ -7,7 +7,6 @@ never changes the topology, or makes one batch of changes to the topology.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -18,21 +17,22 @@ from dolfinx_multiphase.levelset.surfaces import Samples
 from dolfinx_multiphase.optimise import topology
 from dolfinx_multiphase.optimise.connections import Connections
 from dolfinx_multiphase.optimise.design import Evolution, Reinitialisation
-from dolfinx_multiphase.optimise.moves import LONGEST, Move, P
-from dolfinx_multiphase.optimise.sensitivities import Point, Sensitivities
+from dolfinx_multiphase.optimise.moves import LONGEST, Move
+from dolfinx_multiphase.optimise.sensitivities import Sensitivities
 from dolfinx_multiphase.problems import Functional, SolveError
 
 #: The share of its size by which a constraint may change in a step. Material that is shed faster
 #: leaves members no time to move to where they are needed.
-RATE = P("RATE", 0.035)
+RATE = 0.035
 
 #: The share of the previous move that is repeated. Sliding a joint along is a soft mode, and this
 #: makes it five times as fast.
 MOMENTUM = 0.8
 
-#: The rise of the merit function, as a share of the objective, that is put down to cells joining
-#: or leaving the active mesh. It doubles with each halving, since a jump does not shrink.
-JUMP = 0.005
+#: Cells that join or leave the active mesh make the merit function jump. A rise of the first of
+#: these shares of the objective is always put down to that, and one of up to the second if halving
+#: the step does not lessen it. To wait for a way round would stall the whole design.
+JUMPS = 0.005, 0.1
 
 #: Holes and removals are tried in turn, this many iterations apart, for the shape to adapt between.
 EVERY = 3
@@ -227,38 +227,46 @@ class Descent:
             memory.length, momentum = max(0.7 * memory.length, LENGTHS[0]), 0
         elif here.slope < 0:
             memory.length = min(1.1 * memory.length, LENGTHS[1])
+        rises = [np.inf]
+
+        def objection(terms: np.ndarray) -> str:
+            rises.append((terms.sum() - max(predicted, 0)) / here.scales[0])
+            passes = rises[-1] <= JUMPS[0] or 0.75 * rises[-2] < rises[-1] < JUMPS[1]
+            return "" if passes else f"the merit function rises by {rises[-1]:.1%}"
+
         for halvings in range(6):
             move = self._move(0 if halvings else momentum, 0.5**halvings)
             step = self.design._vertices.largest(abs(move.distances)) / self._scale.h
-            predicted = move.multipliers @ move.changes
-
-            def objection(terms: np.ndarray, predicted: float = predicted, k: int = halvings) -> str:
-                rise = (terms.sum() - max(predicted, 0)) / here.scales[0]
-                return f"the merit function rises by {rise:.1%}" * bool(rise > JUMP * 2**k)
-
+            predicted = float(move.multipliers @ move.changes)
             moved = self._moved(move.distances, step)
             if self._accepts(f"a step of {step:.2g} cells", moved, move.multipliers, objection):
                 # The cap keeps a constraint from tearing the design apart. It yields slowly.
                 capped = np.any(abs(move.multipliers[1:]) > 0.99 * memory.cap * here.prices)
                 memory.cap = float(np.clip(memory.cap * 1.04 ** (1 if capped else -1), 2, 1e4))
-                memory.length = max(memory.length * 0.7**halvings, LENGTHS[0])
-                memory.multipliers, memory.slope = move.multipliers[1:].tolist(), float(predicted)
+                if rises[-1] <= JUMPS[0]:
+                    memory.length = max(memory.length * 0.7**halvings, LENGTHS[0])
+                memory.multipliers, memory.slope = move.multipliers[1:].tolist(), predicted
                 self.previous, self._now.step = move.distances, step
                 return True
         return False
 
     def _moved(self, distances: np.ndarray, step: float) -> np.ndarray:
-        """Return the level sets after a move. A short one takes only its share of the error of
-        reinitialising, so that the design is a continuous function of the step."""
+        """Return the level sets after a move.
+
+        A short one takes only its share of the error of reinitialising, so that the design is a
+        continuous function of the step.
+        """
         design, moved = self.design, self._start - distances
         if self._evolve:
             design._values, speed = self._start, fem.Function(design._V)
             for phi, speed.x.array[:] in zip(design.level_sets, distances.T):
                 self._evolve(phi, speed, 1.0)
             moved = design._values
-        with suppress(SolveError):
-            moved += min(2 * step, 1) * (design._redistanced(moved, self._reinitialise) - moved)
-        return moved
+        try:
+            distances = design._redistanced(moved, self._reinitialise)
+        except SolveError:  # Picard iteration can diverge where a phase is about to vanish.
+            distances = design._redistanced(moved)
+        return moved + min(2 * step, 1) * (distances - moved)
 
     def _accepts(
         self, what: str, values: np.ndarray, weights: np.ndarray, objection: Callable[..., str]

@@ -1,7 +1,6 @@
 # SPDX-License-Identifier: MIT
 """The move of the surfaces that lowers the objective and meets the linearised constraints."""
 
-import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,20 +9,21 @@ from scipy.optimize import lsq_linear
 from dolfinx_multiphase.levelset.vertices import Vertices
 from dolfinx_multiphase.optimise.thickness import ThinPieces
 
-P = lambda name, default: float(os.environ.get(name, default))  # TUNE
-
 #: Rounds of averaging over neighbours for a surface's normal speed, and for its velocity vector.
-NORMAL_SWEEPS, VECTOR_SWEEPS = int(P("NS", 1)), int(P("VS", 5))
+#: The first removes the mesh's noise; the second reaches across a member of the least thickness.
+NORMAL_SWEEPS, VECTOR_SWEEPS = 1, 5
 
-#: How much faster a member moves sideways than it thickens, for the same pull.
-SIDEWAYS = P("SIDE", 3)
+#: How much faster a member moves sideways than it thickens, for the same pull. Moving it is by far
+#: the softer mode.
+SIDEWAYS = 3.0
 
 #: The furthest that a surface moves in a step, in cells. The shape derivative knows nothing of the
 #: cells that the surface does not cut.
 LONGEST = 0.5
 
-#: The floor of the local scale of the sensitivities, as a fraction of their mean.
-FLOOR = P("FLOOR", 0.3)
+#: The floor of the local scale of the sensitivities, as a fraction of their mean. Without it,
+#: surfaces that matter to nothing would move as fast as any.
+FLOOR = 0.3
 
 
 def descent_fields(
@@ -82,6 +82,7 @@ class Linearisation:
         derivatives: Shape (vertices, level sets, functionals).
         fields: Their :func:`descent_fields` and, lastly, the previous move.
         thin: Each phase's thin pieces.
+        areas: The area of each level set's interfaces round each vertex.
     """
 
     vertices: Vertices
@@ -93,7 +94,9 @@ class Linearisation:
     def changes(self, distances: np.ndarray) -> np.ndarray:
         """Return each functional's first-order change under a move."""
         owned = self.vertices.owned
-        return -self.vertices.comm.allreduce(np.tensordot(distances[owned], self.derivatives[owned], 2))
+        return -self.vertices.comm.allreduce(
+            np.tensordot(distances[owned], self.derivatives[owned], 2)
+        )
 
     def move(
         self,
@@ -123,6 +126,8 @@ class Linearisation:
         on_surface = self.derivatives[vertices.owned].any(axis=2)
         slopes, fields = (a[vertices.owned][on_surface] for a in (self.derivatives, self.fields))
 
+        # The pushes are smoothed like any other speed, or members at the limit grow rough. That
+        # dilutes them at a short neck, which the bounds then hold.
         pinched = vertices.comm.allreduce(sum(len(pieces.areas) for pieces in self.thin))
         weights = vertices.spread(self.areas, 1)
         weights[weights == 0] = np.inf

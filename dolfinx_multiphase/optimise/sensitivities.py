@@ -125,13 +125,17 @@ class Sensitivities:
 
         # No curvature beyond that of a quarter of a cell is real: it comes of grazing surfaces.
         limit = 4 * vertices.mean(areas) / h
-        curvature = np.clip(self._columns(shape_gradient(self._area, level_sets), level_sets), -limit, limit)
+        curvature = np.clip(
+            self._columns(shape_gradient(self._area, level_sets), level_sets), -limit, limit
+        )
         derivatives[..., 0] += rounding * h * typical * curvature
         fields = descent_fields(vertices, design._values, derivatives, local)
         slopes = vertices.total(np.einsum("nkf,nk->nf", derivatives, previous))
         if (active := 1 + np.flatnonzero((weights * reach)[1:])).size:
             # Momentum must not carry on mending a constraint, so it is projected off them.
-            gram = vertices.total(np.einsum("nki,nkj->nij", derivatives[..., active], fields[..., active]))
+            gram = vertices.total(
+                np.einsum("nki,nkj->nij", derivatives[..., active], fields[..., active])
+            )
             norms = np.sqrt(np.diag(gram))
             inverse = np.linalg.pinv(gram / np.outer(norms, norms), 1e-6)
             previous = previous - fields[..., active] @ (inverse @ (slopes[active] / norms) / norms)
@@ -139,7 +143,9 @@ class Sensitivities:
         surfaces = sample_surfaces(design)
         bodies = [
             (samples, rate, least, len(surfaces) > 2 and name != "void")
-            for samples, rate, least, name in zip(surfaces, growth, self._limits, design._layout.names)
+            for samples, rate, least, name in zip(
+                surfaces, growth, self._limits, design._layout.names
+            )
         ]
         if len(design.phases) > 1 and "void" in design._layout.names:
             bodies.append((material_surface(surfaces), -growth[-1], self._limits[0], False))

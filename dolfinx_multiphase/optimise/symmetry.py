@@ -48,7 +48,11 @@ class Symmetry:
     def __init__(self, vertices: Vertices) -> None:
         self._vertices, axes = vertices, np.eye(3)[: vertices.dim]
         high, low = (np.array([s * vertices.largest(s * x) for x in vertices.x.T]) for s in (1, -1))
-        pairs = [(a, b) for a, b in combinations(axes, 2) if np.isclose(a @ (high - low), b @ (high - low), atol=0)]
+        pairs = [
+            (a, b)
+            for a, b in combinations(axes, 2)
+            if np.isclose(a @ (high - low), b @ (high - low), atol=0)
+        ]
         normals = [*axes, *((a + s * b) / np.sqrt(2) for a, b in pairs for s in (1, -1))]
         mirrors = [Mirror(vertices, (high + low) / 2, normal) for normal in normals]
         self.mirrors = [mirror for mirror in mirrors if mirror.fits]
@@ -59,7 +63,9 @@ class Symmetry:
         def size(values: np.ndarray) -> np.ndarray:
             return self._vertices.total(abs(values)).reshape(-1, data.shape[-1]).sum(axis=0)
 
-        self.mirrors = [m for m in self.mirrors if np.all(size(data - m(data)) <= ASYMMETRY * size(data))]
+        self.mirrors = [
+            m for m in self.mirrors if np.all(size(data - m(data)) <= ASYMMETRY * size(data))
+        ]
 
     def averaged(self, values: np.ndarray) -> np.ndarray:
         """Return the mean of some values and their mirror images."""

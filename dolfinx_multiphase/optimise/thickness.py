@@ -24,8 +24,9 @@ class ThinPieces:
         own: Its outward speed under each of the basic fields.
         opposite: The same for the piece opposite.
         share: Its share of any widening: 1/2, or 1 if the other side is fixed, or 0 if it is.
-        spreading: The matrix that averages values on these pieces over the surface round a vertex.
-        widening: The level sets' speeds that move the surface outwards at unit speed.
+        spreading: The matrix that integrates values on these pieces against each vertex's hat.
+        directions: The level sets' speeds that move the surface outwards, by their shares of it.
+        least: The least outward move at each vertex. It keeps a neck within 0.6 cells of the limit.
     """
 
     limit: float
@@ -46,7 +47,7 @@ class ThinPieces:
         return -self.share * ((self.own + self.opposite)[:, :-1] @ multipliers)
 
     def widening(self, coefficients: np.ndarray) -> np.ndarray:
-        """Return how much further each piece must go for a move to leave the least thickness."""
+        """Integrate how much further each piece must go for a move to leave the least thickness."""
         closing = (self.own + self.opposite) @ coefficients
         pushes = self.share * np.maximum(self.limit - self.thickness - closing, 0)
         return (self.spreading @ pushes)[:, None] * self.directions

@@ -49,7 +49,9 @@ class Proposal:
     balls: np.ndarray
 
 
-def painted(design: Design, values: np.ndarray, proposals: Sequence[Proposal], symmetry: Symmetry) -> np.ndarray:
+def painted(
+    design: Design, values: np.ndarray, proposals: Sequence[Proposal], symmetry: Symmetry
+) -> np.ndarray:
     """Return level sets with the proposals carried out. Collective."""
     vertices, balls = design._vertices, np.vstack([p.balls for p in proposals])
     far = WIDTH * vertices.sizes
@@ -73,7 +75,9 @@ class Islands:
             corners = topology.connectivity(dim, 0).array.reshape(-1, dim + 1)
             kept = [region for key, region in design.kept.items() if key != "void"]
             pads = [corners[cut.active].ravel() for cut in current_cuts(*kept)]
-            self._marker = isolated_volumes(design.material, vertices=np.concatenate([supports, *pads]))
+            self._marker = isolated_volumes(
+                design.material, vertices=np.concatenate([supports, *pads])
+            )
             self.possible = True
 
     def drop(self) -> None:
@@ -102,7 +106,12 @@ def crowding(point: Point, multipliers: np.ndarray, h: float) -> float:
 
 
 def removals(
-    design: Design, thin: Sequence[ThinPieces], multipliers: np.ndarray, h: float, symmetry: Symmetry, pressed: float
+    design: Design,
+    thin: Sequence[ThinPieces],
+    multipliers: np.ndarray,
+    h: float,
+    symmetry: Symmetry,
+    pressed: float,
 ) -> list[Proposal]:
     """List the members and gaps that are at their least thickness and pressed thinner, best first.
 
@@ -200,7 +209,9 @@ def insertions(
         balls, place = best[None, :5], best[:3]
         turns[int(best[4])] += 1
         proposals.append(Proposal(best[5], place, balls[: len(balls) * (vertices.comm.rank == 0)]))
-        room -= np.sum((np.pi if vertices.dim == 2 else 4 * np.pi / 3) * balls[:, 3] ** vertices.dim)
+        room -= np.sum(
+            (np.pi if vertices.dim == 2 else 4 * np.pi / 3) * balls[:, 3] ** vertices.dim
+        )
         apart = np.linalg.norm(rows[:, None, :3] - balls[:, :3], axis=2) - balls[:, 3]
         rows = rows[apart.min(axis=1) > rows[:, 3] + 2 * wall]
     return proposals

@@ -92,8 +92,10 @@ def checked(model: Model, coarse: Instance) -> Check:
         "on a finer mesh"
         for i in np.flatnonzero((changes > AGREEMENT[design.mesh.topology.dim] * sizes) & ~slack)
     ]
-    if faults:
-        faults.append(describe(*thinnest(design)))
+    # A gap that is much thinner than a cell carries load on both meshes alike.
+    name, cells, place = thinnest(design)
+    if faults or (name == "void" and cells < 0.5):
+        faults.append(describe(name, cells, place))
     if Connections(coarse.functionals, design.level_sets).unsupported():
         faults.append("some kept material has no path to a support")
     unresolved = "; ".join(filter(None, faults))

@@ -26,7 +26,9 @@ class Folder:
         saved: The checkpoint to resume from, if any.
     """
 
-    def __init__(self, path: str | os.PathLike, design: Design, resume: bool, overwrite: bool) -> None:
+    def __init__(
+        self, path: str | os.PathLike, design: Design, resume: bool, overwrite: bool
+    ) -> None:
         self._path, self._comm = check_path(path, "output"), design.mesh.comm
         self._series = [f"{name}.pvd" for name in design.phases]
         self._checkpoint, resumed = self._path / recording._CHECKPOINT, False
@@ -51,7 +53,9 @@ class Folder:
         """Add the design, with the fields that its model offers, to the ParaView series."""
         for name in dict.fromkeys([*design.phases, *design.fields]):
             path = self._path / f"{name}.pvd"
-            ParaViewWriter(path, design[name], design.fields.get(name), resume=True).write(iteration)
+            ParaViewWriter(path, design[name], design.fields.get(name), resume=True).write(
+                iteration
+            )
 
     def finish(self, design: Design, history: list[Step]) -> None:
         """Write the last entry of the series, and the pictures."""
@@ -96,7 +100,9 @@ def scattered(design: Design, saved: Saved, columns: int) -> np.ndarray:
     spacing = (design._volume / vertices.comm.allreduce(len(saved.rows))) ** (1 / vertices.dim)
     margin = 4 * max(vertices.largest(vertices.sizes), spacing)
     rows = with_halo(vertices.comm, saved.rows, vertices.x, margin)
-    distances, found = cKDTree(rows[:, :3]).query(vertices.x, np.arange(1, min(len(rows), 4 * vertices.dim) + 1))
+    distances, found = cKDTree(rows[:, :3]).query(
+        vertices.x, np.arange(1, min(len(rows), 4 * vertices.dim) + 1)
+    )
     reach = distances[:, -1:]
     offsets = (rows[found, :3] - vertices.x[:, None])[..., : vertices.dim] / reach[..., None]
     weights = (distances / reach + 1e-3)[..., None] ** -2

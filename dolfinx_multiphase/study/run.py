@@ -18,6 +18,7 @@ from dolfinx_multiphase.levelset.layouts import Layout
 from dolfinx_multiphase.levelset.locating import interpolated
 from dolfinx_multiphase.levelset.refinement import count_cells, count_near, mesh_for, outgrown
 from dolfinx_multiphase.levelset.surfaces import sample_surfaces
+from dolfinx_multiphase.optimise.connections import problems_of
 from dolfinx_multiphase.optimise.descent import EXPLORATION, Descent, Iteration, Memory
 from dolfinx_multiphase.optimise.history import Step, show
 from dolfinx_multiphase.study import starts
@@ -67,13 +68,20 @@ class Run:
             raise ValueError(
                 f"The model has {len(zeros)} constraints, but had {len(memory.multipliers)} before."
             )
-        tools = [make and make(design._V) for make in (self._settings.evolve, self._settings.reinitialise)]
+        tools = [
+            make and make(design._V)
+            for make in (self._settings.evolve, self._settings.reinitialise)
+        ]
         self._scale = self._plan.scale(self._level, self._final)
-        self._descent = Descent(design, instance.functionals, instance.unequal, self._scale, memory, *tools)
+        self._descent = Descent(
+            design, instance.functionals, instance.unequal, self._scale, memory, *tools
+        )
         if starts.cover_loads(design, self._descent.connections) and old is None:
             self._say("Some loaded facets lie on no kept part, so material is kept on them.")
         if starts.reconnect(design, self._descent.connections):
-            self._say("A kept part had no path to a support, so the material was grown to join them.")
+            self._say(
+                "A kept part had no path to a support, so the material was grown to join them."
+            )
         del old
         gc.collect()  # A mesh and its factorisations are held in cycles, and are large.
 
@@ -85,19 +93,18 @@ class Run:
     def _open_stage(self, design: Design, memory: Memory | None) -> None:
         """Adopt a design, and say what its stage will take."""
         self._adopt(design, memory)
-        self._instance.values()
+        self._instance.values()  # The first solve compiles, so a second one is timed.
         started = time.perf_counter()
-        for problem in starts.problems_of(self._instance.functionals):
-            problem._watch.forget()
+        for problem in problems_of(self._instance.functionals):
             problem._system._watch.forget()
-        self._instance.values()
+            problem.solve()
         # A step takes one or two solves, with adjoints and geometry that cost about another.
-        seconds = 3 * (time.perf_counter() - started)
+        seconds = max(3 * (time.perf_counter() - started), 0.1)
         steps = "30 to 100" if self._final and self.history else "40 to 150"
         self._say(
             f"{'Last stage' if self._final else 'Stage'}: {count_cells(design.mesh):,} cells, of size "
             f"{self._scale.h:.3g} at the surfaces; least thickness {self._scale.limits.min():.3g}. "
-            f"Expect {steps} steps of about {seconds:.1g} s."
+            f"Expect {steps} steps of about {seconds:.2g} s."
         )
         self._header = True
 
@@ -119,7 +126,9 @@ class Run:
             # Version 1: take the finest stage that is no finer than the saved vertices.
             vertices = design.mesh.comm.allreduce(len(saved.rows))
             ratio = vertices / design._V.dofmap.index_map.size_global
-            self._level = int(np.clip(np.round(np.log2(ratio) / self._plan.dim), 0, self._plan.last))
+            self._level = int(
+                np.clip(np.round(np.log2(ratio) / self._plan.dim), 0, self._plan.last)
+            )
             self._final = self._level == self._plan.last
             design = self._remeshed(design, self._level, everywhere=True)
             values = scattered(design, saved, (saved_layout or design._layout).count)
@@ -143,12 +152,20 @@ class Run:
         reported |= {name: f.value() for name, f in design.report.items()}
         reported["cells"] = count_cells(design.mesh)
         seconds = design.mesh.comm.allreduce(time.perf_counter() - started, op=MPI.MAX)
-        step = Step(len(self.history), objective, constraints, reported, iteration.step, iteration.trials, seconds)
+        step = Step(
+            len(self.history),
+            objective,
+            constraints,
+            reported,
+            iteration.step,
+            iteration.trials,
+            seconds,
+        )
         self.history.append(step)
         if self._settings.progress and design.mesh.comm.rank == 0:
             show(step, self._header)
             for note in iteration.notes:
-                print('    ' + note)
+                print("    " + note)
         self._header = False
         self._save()
         if self._folder and step.iteration % EVERY == 0:
@@ -238,14 +255,22 @@ class Run:
             if status == "terminated":
                 last = self.history[-1]
                 message = f"Terminated, with iteration {last.iteration} saved and not checked."
-                result = Result(status, message, last.objective, last.constraints, self._design, None, self.history)
+                result = Result(
+                    status,
+                    message,
+                    last.objective,
+                    last.constraints,
+                    self._design,
+                    None,
+                    self.history,
+                )
             else:
                 result = results[-1] if results[-1].converged else min(results, key=_rank)
                 self._retries -= 1
             self._instance.values()
             if self._folder:
                 self._save()
-                current = result is results[-1] if results and result.check else True
+                current = result.check is None or result is results[-1]
                 self._folder.finish(self._design if current else result.design, self.history)
             sigterm.share_interrupt(self._design.mesh.comm)
         if result.status in ("converged", "max_iterations", "terminated"):
@@ -281,4 +306,9 @@ class Run:
 def _rank(result: Result) -> tuple:
     """Order results: believable before not, feasible before not, and then by the objective."""
     assert result.check is not None
-    return np.isnan(result.objective), bool(result.check.unmet), not result.converged, result.objective
+    return (
+        np.isnan(result.objective),
+        bool(result.check.unmet),
+        not result.converged,
+        result.objective,
+    )

@@ -8,7 +8,6 @@ import numpy as np
 from dolfinx_multiphase.levelset.design import Design
 from dolfinx_multiphase.levelset.refinement import count_cells, diameters
 from dolfinx_multiphase.optimise.descent import TOLERANCE, Scale
-from dolfinx_multiphase.optimise.moves import P
 
 #: Cell diameters across the thinnest member or gap, by dimension. Both are about 2.5 spacings of
 #: the vertices. With fewer, members turn to beads, and the ghost penalty carries load over gaps.
@@ -22,7 +21,7 @@ FEWEST_CELLS = 4000
 
 #: The surface tension before the last stage, where it keeps the topology simple, and in the last,
 #: where it only rounds corners to about a cell. Much more than the first closes useful holes.
-ROUNDING = P("MU1", 0.7), P("MU", 0.4)
+ROUNDING = 0.7, 0.4
 
 
 def typical_size(design: Design) -> float:
@@ -69,7 +68,9 @@ class Plan:
         h = self.size / 2**level
         limits = np.maximum(self.limits, ACROSS[self.dim] * h / (1.1 if final else 1))
         tolerance = TOLERANCE * (0.7 if final else 3)
-        return Scale(h, limits, self.limits.max(), ROUNDING[final], tolerance)
+        # A ball has twice the curvature of a disc, and a tetrahedron is long for its volume.
+        rounding = ROUNDING[final] * ACROSS[self.dim] / 2 / (self.dim - 1)
+        return Scale(h, limits, self.limits.max(), rounding, tolerance)
 
 
 def make_plan(
@@ -87,6 +88,8 @@ def make_plan(
     if max_cells is not None and not max_cells > 0:
         raise ValueError(f"max_cells must be positive, not {max_cells}.")
     thickness = min_thickness or ACROSS[dim] * size / 4
-    limits = [min_gap or thickness if name == "void" else thickness for name in design._layout.names]
+    limits = [
+        min_gap or thickness if name == "void" else thickness for name in design._layout.names
+    ]
     cells = count_cells(design._coarsest)
     return Plan(size, cells, dim, np.array(limits), max_cells or max(MAX_CELLS[dim], 2 * cells))

@@ -1,0 +1,76 @@
+# SPDX-License-Identifier: MIT
+"""The folder of ``minimise``: resuming across meshes, ranks and releases."""
+
+import shutil
+import signal
+import sys
+
+import numpy as np
+import pytest
+from helpers import WORLD
+from running import RELEASED, ROOT, finish, history, run_demo, start_demo
+
+import dolfinx_multiphase as dm
+
+sys.path.append(str(ROOT / "benchmarks"))
+import designs
+
+
+def test_a_run_resumed_in_each_stage_equals_a_straight_one(folder):
+    def run(name, iterations, **flags):
+        problem = designs.partition(6) | {"progress": False, "output": folder / name}
+        return dm.minimise(**problem, max_iterations=iterations, **flags)
+
+    straight = run("straight", 1000)
+    cells = [step.reported["cells"] for step in straight.history]
+    assert cells[4] != cells[-4]
+    for iterations in (4, len(cells) - 4, 1000):
+        split = run("split", iterations, resume=True)
+    assert split.converged and len(split.history) == len(cells)
+    ours, theirs = ([step.objective for step in r.history] for r in (split, straight))
+    assert ours == pytest.approx(theirs, rel=1e-5)
+    again = run("split", 1000, resume=True)
+    assert again.converged and again.objective == pytest.approx(split.objective, rel=1e-9)
+
+    with pytest.raises(FileExistsError, match="--resume"):
+        run("split", 2)
+    with pytest.raises(ValueError, match="another mesh"):
+        dm.minimise(**designs.partition(5), output=folder / "split", resume=True)
+    assert len(history(folder / "split")["iteration"]) == len(cells)
+    run("split", 1, overwrite=True)
+    WORLD.barrier()
+    assert history(folder / "split")["iteration"] == [0, 1]
+
+
+@pytest.mark.skip_in_parallel
+def test_a_terminated_run_resumes_on_other_numbers_of_ranks(folder):
+    def options(name, iterations):
+        return "--resolution", 8, "--output", folder / name, "--max-iterations", iterations
+
+    process = start_demo("bracket", *options("split", 1000))
+    next(line for line in process.stdout if line.split()[0] == "2")
+    process.send_signal(signal.SIGTERM)
+    assert "Terminated" in finish(process)
+    last = int(history(folder / "split")["iteration"][-1])
+    for ranks, more in [(2, 3), (3, 6)]:
+        finish(start_demo("bracket", *options("split", last + more), "--resume", ranks=ranks))
+    run_demo("bracket", *options("straight", last + 6))
+    ours, theirs = (history(folder / name)["objective"] for name in ("split", "straight"))
+    assert ours == pytest.approx(theirs, rel=1e-4)
+
+
+@pytest.mark.parametrize("script", ["released", "diffusion"])
+def test_a_released_folder_resumes(script, folder):
+    if WORLD.rank == 0:
+        shutil.copytree(RELEASED / "diffusion", folder / "run")
+    WORLD.barrier()
+    before = history(folder / "run")
+    options = "--resolution", 25, "--max-iterations", 5, "--resume", "--output", folder / "run"
+    run_demo(script, *options)
+    WORLD.barrier()
+    after = history(folder / "run")
+    assert after["iteration"] == list(range(6))
+    for name in ("objective", "volume_1", "volume_2"):
+        assert after[name][:5] == before[name]
+        assert after[name][5] == pytest.approx(before[name][4], rel=0.15)
+    assert np.all(np.diff(after["volume_2"]) < 0) and (folder / "run" / "phase_1.pvd").exists()
