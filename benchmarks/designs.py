@@ -135,7 +135,7 @@ def inverter(cells: int = 25) -> Problem:
 
 
 def conduction(design: dm.Design, k: list[float], cold: np.ndarray, degree: int) -> dm.Functional:
-    """Return the integral of u, where -div(k grad u) = 1 in two phases, and u = 0 on some facets."""
+    """Return the integral of u, where -div(k grad u) = 1 in two phases, and u = 0 on `cold`."""
     V = fem.functionspace(design.mesh, ("Lagrange", degree))
     W, phases = ufl.MixedFunctionSpace(V, V), list(design.regions.values())
     u, v, dx = ufl.TrialFunctions(W), ufl.TestFunctions(W), [dm.dx(D) for D in phases]

@@ -10,7 +10,7 @@ from unittest import mock
 
 ROOT = Path(__file__).parents[1]
 
-#: The conductor's script as it was first released, which uses dm.record, and a folder that it wrote.
+#: The conductor's first released script, which uses dm.record, and a folder that it wrote.
 RELEASED = ROOT / "tests" / "data" / "released"
 
 

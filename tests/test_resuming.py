@@ -19,7 +19,7 @@ import designs
 def test_a_run_resumed_in_each_stage_equals_a_straight_one(folder):
     def run(name, iterations, **flags):
         problem = designs.partition(6) | {"progress": False, "output": folder / name}
-        return dm.minimise(**problem, max_iterations=iterations, **flags)
+        return dm.minimise(**problem, max_cells=3000, max_iterations=iterations, **flags)
 
     straight = run("straight", 1000)
     cells = [step.reported["cells"] for step in straight.history]

@@ -198,8 +198,8 @@ def _read_header(file: BinaryIO) -> tuple[int, int, int, dict]:
     version, width, count, checksum, state = _read_any_header(file)
     if version != _VERSION:
         raise ValueError(
-            f"{file.name} has format version {version}, newer than the {_VERSION} of this function: "
-            "it holds a design with its mesh. Open it with dm.minimise(..., resume=True)."
+            f"{file.name} has format version {version}, newer than this function's "
+            f"{_VERSION}: it holds a design with its mesh. Resume it with dm.minimise."
         )
     _check_size(file, (_KEY + width) * count)
     return width, count, checksum, state

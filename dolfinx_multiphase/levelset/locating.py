@@ -71,7 +71,7 @@ def interpolated(source: Vertices, values: np.ndarray, points: np.ndarray) -> np
 def carried_tags(
     tags: dolfinx.mesh.MeshTags, coarse: dolfinx.mesh.Mesh, fine: dolfinx.mesh.Mesh
 ) -> dolfinx.mesh.MeshTags:
-    """Return cell or facet tags on any refinement of their mesh, however partitioned. Collective."""
+    """Return cell or facet tags on any refinement of their mesh, on any ranks. Collective."""
     old, new = background(coarse), background(fine)
     on_cells = tags.dim == old.dim
     index_map = coarse.topology.index_map(old.dim) if on_cells else old.facet_map

@@ -15,7 +15,7 @@ from dolfinx_multiphase.geometry import Region
 from dolfinx_multiphase.levelset.shapes import Shape, level_set
 from dolfinx_multiphase.levelset.vertices import Vertices
 
-#: Zero counts as outside, so the outline of tagged cells is put this fraction of a cell beyond them.
+#: Zero counts as outside, so the outline of tagged cells is this fraction of a cell beyond them.
 #: Even a rib of one cell, with no vertex inside it, is then whole.
 BEYOND = 1e-6
 

@@ -16,7 +16,7 @@ from dolfinx_multiphase.levelset.surfaces import Samples, sample_surfaces
 #: 2 / sqrt(3), by which a bisection shortens the cells of a box.
 SLACK = 1.14
 
-#: A cell is split if its midpoint is within this many of its own diameters of a surface. That leaves
+#: A cell is split if its midpoint is within this many of its diameters of a surface. That leaves
 #: four or five of the finest cells on each side, and grades the rest.
 BAND = 2.0
 

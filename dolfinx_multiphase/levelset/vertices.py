@@ -111,7 +111,7 @@ class Vertices:
         return sums * (self.dim + 1) / self._degrees[..., None]
 
     def groups(self, mask: np.ndarray) -> np.ndarray:
-        """Number the connected groups of some vertices from 0, alike on all ranks; others get -1."""
+        """Number the connected groups of some vertices from 0, alike on all ranks; others, -1."""
         chosen = np.flatnonzero(mask)
         _, local = connected_components(self._neighbours[chosen][:, chosen], directed=False)
         # Each rank names its own groups. Groups that share a vertex then share its owner's name.

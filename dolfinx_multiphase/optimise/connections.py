@@ -2,7 +2,7 @@
 """What no step may cut off: the loads, ports and supports that a model's forms reveal."""
 
 import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import reduce
 from itertools import product
@@ -29,7 +29,7 @@ def problems_of(functionals: Sequence[Functional]) -> list[Problem]:
 
 
 @contextmanager
-def pretending(level_sets: Sequence[fem.Function], values: Sequence) -> Iterator[None]:
+def pretending(level_sets: Sequence[fem.Function], values: Iterable) -> Iterator[None]:
     """Give the level sets other values within a block."""
     saved = [phi.x.array.copy() for phi in level_sets]
     try:
@@ -56,7 +56,7 @@ def _body_of(problem: Problem) -> Region | None:
                 regions[support.domain._key] = support.domain
         elif integral.integral_type() == "cell":
             return None
-    return reduce(operator.or_, regions.values()) if regions else None  # type: ignore[arg-type]
+    return reduce(operator.or_, regions.values()) if regions else None  # type: ignore[return-value]
 
 
 def _cell_vertices(problem: Problem) -> np.ndarray:

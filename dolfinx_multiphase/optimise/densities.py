@@ -55,11 +55,11 @@ class Densities:
         return inside
 
     def _would_hold(self, domain: Domain) -> np.ndarray:
-        """Tell for each cell and phase whether the cell would lie in a region if it had the phase."""
+        """Tell whether each cell would lie in a region if it had each phase."""
         design, columns = self._design, []
         for phase in range(len(design._layout.names)):
             values = design._layout.painted(design._values, [phase], -design._vertices.sizes)
-            with pretending(design.level_sets, values.T):
+            with pretending(design.level_sets, list(values.T)):
                 columns.append(self._whole(domain))
         return np.column_stack(columns)
 

@@ -88,8 +88,10 @@ class Memory:
         exploring: For how many more feasible iterations a change of topology may raise the merit.
         length: The distance for a unit speed, in cells.
         slope: The merit's derivative along the last move, where it began.
-        cap: The largest multiplier, over that which makes a constraint pull as hard as the objective.
+        cap: How many times harder than the objective a constraint may pull.
         age: The number of iterations in this stage.
+        lowest: The lowest Lagrangian of a nearly feasible design in this stage.
+        stale: For how many such iterations that has stood.
         recent: The functionals' last values, back to the last change of topology.
         refused: The place and the age of each change of topology that failed lately.
     """
@@ -101,8 +103,14 @@ class Memory:
     slope: float = 0.0
     cap: float = 2.0
     age: int = 0
+    lowest: float = float("inf")
+    stale: int = 0
     recent: list[list[float]] = field(default_factory=list)
     refused: list[list[float]] = field(default_factory=list)
+
+    def restart(self) -> None:
+        """Judge convergence afresh."""
+        self.recent, self.lowest, self.stale = [], float("inf"), 0
 
 
 @dataclass
@@ -169,8 +177,11 @@ class Descent:
             values = self._values()
             memory.age += 1
             memory.recent = [*([] if changed else memory.recent[-WINDOW:]), values.tolist()]
-            if memory.exploring and np.all(self._violations(values) < RATE):
-                memory.exploring -= 1
+            if np.all(self._violations(values) < RATE):
+                memory.exploring, memory.stale = max(memory.exploring - 1, 0), memory.stale + 1
+                merit = float(values @ np.r_[1, memory.multipliers])
+                if merit < memory.lowest - self._scale.tolerance * self._here.scales[0]:
+                    memory.lowest, memory.stale = merit, 0
             # Early on, thin parts are mostly the debris of the first holes.
             self.crowded = turn == EVERY and memory.age > WINDOW
             self.crowded &= topology.crowding(self._here, weights, self._scale.h) > CROWDED[changed]
@@ -187,16 +198,21 @@ class Descent:
         """Stop if the Lagrangian has ceased to fall and, if infeasible, the constraints to mend."""
         here, memory = self._here, self.memory
         if memory.recent and np.any(abs(here.values - memory.recent[-1]) > TOLERANCE * here.scales):
-            memory.recent = []  # The mesh or the problem has changed, so the past says nothing.
-        if len(recent := np.array(memory.recent)) <= WINDOW:
-            return False
+            memory.restart()  # The mesh or the problem has changed, so the past says nothing.
+        recent, weights = np.array(memory.recent), np.r_[1, memory.multipliers]
         if np.any(self._violations(here.values) > TOLERANCE * ~self._unequal):
-            stuck = np.all(np.ptp(recent, axis=0) <= TOLERANCE * here.scales)
-            self.status = "constraints_unmet" if stuck and memory.cap > 10 else "running"
-        else:
-            # The means of the window's thirds see through the jumps.
-            thirds = np.array_split(recent @ np.r_[1, memory.multipliers], 3)
-            if np.ptp([third.mean() for third in thirds]) < self._scale.tolerance * here.scales[0]:
+            still = len(recent) > WINDOW and np.all(np.ptp(recent, 0) <= TOLERANCE * here.scales)
+            self.status = "constraints_unmet" if still and memory.cap > 10 else "running"
+        elif memory.stale >= 2 * WINDOW:
+            # Large jumps, or a hole that comes and goes, never let the values stand still.
+            if here.values @ weights - memory.lowest < 2 * JUMPS[0] * here.scales[0]:
+                self.status = "converged"
+            elif memory.stale >= 4 * WINDOW:
+                self.status, self.notes = "stalled", ["the objective has risen from its lowest"]
+        elif len(recent) > WINDOW:
+            # The means of the window's thirds see through small jumps.
+            means = [third.mean() for third in np.array_split(recent @ weights, 3)]
+            if np.ptp(means) < self._scale.tolerance * here.scales[0]:
                 self.status = "converged"
         return self.status != "running"
 

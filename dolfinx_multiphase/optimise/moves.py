@@ -142,7 +142,7 @@ class Linearisation:
             coefficients = np.r_[length, length * multipliers, momentum]
             distances = np.tensordot(self.fields, coefficients, 1)
             if pinched:
-                pushes = sum(pieces.widening(coefficients) for pieces in self.thin)
+                pushes = np.sum([pieces.widening(coefficients) for pieces in self.thin], axis=0)
                 pushes = vertices.spread(vertices.summed(pushes), 1) / weights
                 distances += vertices.mean(pushes, 1)
             return np.clip(distances, lower, upper)

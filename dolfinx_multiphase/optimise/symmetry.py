@@ -80,7 +80,7 @@ class Symmetry:
         return shape
 
     def in_front(self, points: np.ndarray, clearance: float = 0.0) -> np.ndarray:
-        """Pick one of each set of mirror images: on a plane, or over ``clearance`` in front of it."""
+        """Pick one of each set of mirror images: on a plane, or ``clearance`` in front."""
         chosen = np.ones(len(points), bool)
         for mirror in self.mirrors:
             heights = mirror.height(points)

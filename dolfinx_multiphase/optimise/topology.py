@@ -23,7 +23,7 @@ from dolfinx_multiphase.optimise.thickness import ThinPieces
 #: compliance, that is where the energy density is under 0.6 of the price of material.
 WORTH_A_HOLE = 0.25
 
-#: The speeds at which a thin feature must be pressed thinner to count as idle, and as underused. One
+#: The speeds at which a thin feature must be pressed thinner to be idle, and underused. One
 #: that does nothing at all is pressed at about 0.6.
 IDLE, PRESSED = 0.45, 0.1
 

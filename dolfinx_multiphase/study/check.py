@@ -14,7 +14,7 @@ from dolfinx_multiphase.optimise.connections import Connections, problems_of
 from dolfinx_multiphase.problems import SolveError
 from dolfinx_multiphase.study.models import Instance, Model, instantiate
 
-#: How far the objective may change on the finer mesh, by dimension. For P1 the error that is left is
+#: How far the objective may change on the finer mesh, by dimension. For P1 the error left is
 #: from a third of the change to all of it. In 3D another halving costs thirty times as much.
 AGREEMENT = {2: 0.02, 3: 0.05}
 
@@ -52,7 +52,7 @@ class Check:
 
 
 def cells_in_use(instance: Instance) -> np.ndarray:
-    """Return the owned cells that hold material, or anything else that the model integrates over."""
+    """Return the owned cells that hold material, or anything else that the model uses."""
     forms = [J._form for f in instance.functionals for J in f._integrals()]
     forms += [problem._system.blocks for problem in problems_of(instance.functionals)]
     cuts = current_cuts(instance.design.material, *domains_of(forms))

@@ -58,7 +58,7 @@ def minimise(
         facet_tags: Likewise for facets.
         max_cells: The most cells to optimise on: by default 150,000 in 2D and 250,000 in 3D, or
             twice those of ``mesh``. The check splits each cell that is in use once more.
-        max_iterations: The last iteration, counted through all stages and from the very first start.
+        max_iterations: The last iteration, counted through all stages from the very first start.
         output: A folder for the checkpoint, ``history.csv``, ParaView series and pictures.
         resume: Whether to continue from the folder's checkpoint. An empty folder starts anew.
         overwrite: Whether earlier results in the folder may be replaced.

@@ -18,7 +18,7 @@ class Result:
             ``"stalled"``, ``"max_iterations"`` or ``"terminated"``.
         message: The same in a sentence, with what is wrong and where.
         objective: The objective on the finer mesh of the check.
-        constraints: The constraints' values there. An inequality holds if its value is not positive.
+        constraints: The constraints' values there. An inequality holds unless it is positive.
         design: The design, on the mesh on which it was optimised.
         check: The check, or None if the run was terminated. The values are then unchecked.
         history: Every step, through all the meshes.

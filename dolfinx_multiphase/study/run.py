@@ -45,7 +45,7 @@ class Settings:
 
 
 class Run:
-    """Optimise on ever finer meshes, until a check on a still finer one agrees. All is collective."""
+    """Optimise on ever finer meshes, until a check on a still finer one agrees. Collective."""
 
     def __init__(self, model: Model, plan: Plan, settings: Settings, folder: Folder | None) -> None:
         self._model, self._plan, self._settings, self._folder = model, plan, settings, folder
@@ -102,8 +102,9 @@ class Run:
         seconds = max(3 * (time.perf_counter() - started), 0.1)
         steps = "30 to 100" if self._final and self.history else "40 to 150"
         self._say(
-            f"{'Last stage' if self._final else 'Stage'}: {count_cells(design.mesh):,} cells, of size "
-            f"{self._scale.h:.3g} at the surfaces; least thickness {self._scale.limits.min():.3g}. "
+            f"{'Last stage' if self._final else 'Stage'}: {count_cells(design.mesh):,} cells, "
+            f"of size {self._scale.h:.3g} at the surfaces; "
+            f"least thickness {self._scale.limits.min():.3g}. "
             f"Expect {steps} steps of about {seconds:.2g} s."
         )
         self._header = True
@@ -226,6 +227,7 @@ class Run:
         change = errors + left - memory.offsets
         memory.offsets = (errors + left).tolist()
         memory.recent = [(row + np.r_[0, change]).tolist() for row in memory.recent[5:]]
+        memory.lowest, memory.stale = float("inf"), 0
         self._say("The constraints are corrected for the finer mesh.")
         return True
 
@@ -237,7 +239,7 @@ class Run:
                 if status != "max_iterations" and not self._final:
                     if self._level >= self._plan.last or not self._refine():
                         self._final = True
-                        self._descent.memory.recent = []
+                        self._descent.memory.restart()
                         self._descent.memory.exploring = EXPLORATION // 2
                         self._open_stage(self._design, self._descent.memory)
                     continue
@@ -289,11 +291,12 @@ class Run:
         message = {
             "converged": f"Converged after {iterations} iterations",
             "max_iterations": f"Stopped at the limit of {iterations} iterations",
-            "stalled": f"No step was accepted ({' '.join(self._descent.notes[-1:])})",
+            "stalled": f"No better design was found ({' '.join(self._descent.notes[-1:])})",
             "unresolved": "The mesh does not resolve the design; raise max_cells or min_thickness",
             "constraints_unmet": "The design has settled with constraints unmet. They may conflict",
         }[status]
-        message += f". The objective is {check.objective:.5g} on a finer mesh, against {check.coarse[0]:.5g}"
+        message += f". The objective is {check.objective:.5g} on a finer mesh, "
+        message += f"against {check.coarse[0]:.5g}"
         message += f"; {faults}." if faults else "."
         if self._final and self._level < self._plan.last:
             message += f" max_cells held the least thickness at {self._scale.limits.min():.3g}."
