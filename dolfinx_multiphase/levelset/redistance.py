@@ -5,8 +5,7 @@ import numpy as np
 
 from dolfinx import fem
 from dolfinx_multiphase.geometry import Region, Simplices, boundary, core, simplices
-from dolfinx_multiphase.geometry.background import background
-from dolfinx_multiphase.levelset.dofs import by_dof, check_layout
+from dolfinx_multiphase.levelset.dofs import background_of, by_dof, check_layout
 from dolfinx_multiphase.levelset.halo import from_other_ranks
 
 
@@ -30,7 +29,7 @@ class GeometricReinitialisation:
     def __init__(self, V: fem.FunctionSpace, width: float | None = None) -> None:
         if width is not None and not width >= 2:
             raise ValueError(f"The width must be at least 2 cells, not {width}.")
-        self._V, self._mesh = V, background(V)
+        self._V, self._mesh = V, background_of(V)
         self._sizes = self._mesh.vertex_sizes()
         self._cap = (np.inf if width is None else width) * self._sizes
         self._phi = fem.Function(V)
