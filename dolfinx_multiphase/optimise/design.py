@@ -41,7 +41,12 @@ class Design:
         self._sizes = by_dof(V, background(V).vertex_sizes())
         self._count = V.dofmap.index_map.size_local
         self._areas = self._sizes[: self._count] ** (V.mesh.topology.dim - 1)
-        self._fixed = np.zeros(len(self._sizes), bool) if fixed is None else dofs_in(V, fixed)
+        self._frozen = np.zeros(len(self._sizes), bool) if fixed is None else dofs_in(V, fixed)
+        self.fixed = self._frozen
+
+    def hold(self, dofs: np.ndarray) -> None:
+        """Keep these dofs' values, as well as the fixed region's, until the next call."""
+        self.fixed = self._frozen | dofs
 
     def check(self, functional: Functional) -> None:
         """Refuse a functional whose gradient would leave out one of the level sets."""
@@ -51,6 +56,10 @@ class Design:
                     f"A constraint depends on the level set {phi.name!r} but does not list it. "
                     "Give the objective and the constraints the same level sets."
                 )
+
+    def differs(self, values: np.ndarray) -> bool:
+        """Whether the level sets have other values than these, on any rank."""
+        return self.comm.allreduce(not np.array_equal(self.save(), values), op=MPI.LOR)
 
     def save(self) -> np.ndarray:
         """Return a copy of the level sets' values."""
@@ -65,17 +74,22 @@ class Design:
         """Reinitialise the starting design. The fixed part is only scaled, to match the rest."""
         for phi, before in zip(self.level_sets, self.save()):
             self._reinitialise(phi)
-            near = np.flatnonzero((self._fixed & (abs(phi.x.array) < self._sizes))[: self._count])
+            near = np.flatnonzero((self.fixed & (abs(phi.x.array) < self._sizes))[: self._count])
             new, old = (self.comm.allreduce(abs(v[near]).sum()) for v in (phi.x.array, before))
             if new > 0 and old > 0:
-                phi.x.array[self._fixed] = new / old * before[self._fixed]
+                phi.x.array[self.fixed] = new / old * before[self.fixed]
 
     def gradients(self, functionals: Sequence[Functional]) -> Gradients:
         """Differentiate the functionals, and extend their derivatives."""
         derivatives = np.array([self._derivative(functional) for functional in functionals])
+        return self.extend(derivatives)
+
+    def extend(self, derivatives: np.ndarray) -> Gradients:
+        """Turn derivatives into speeds that leave the fixed dofs alone."""
+        derivatives = derivatives * ~self.fixed[: self._count]
         fields = np.array([[self._extended(row) for row in rows] for rows in derivatives])
         smoothing = self._smoothing * np.array([self._roughness(phi) for phi in self.level_sets])
-        free = ~self._fixed
+        free = ~self.fixed
         return Gradients(self.comm, derivatives, fields * free, smoothing * free, self._sizes)
 
     def _derivative(self, functional: Functional) -> np.ndarray:
@@ -88,7 +102,7 @@ class Design:
         rows = np.zeros((len(self.level_sets), self._count))
         for row, phi in zip(rows, self.level_sets):
             if id(phi) in vectors:
-                row[:] = owned(vectors[id(phi)]) * ~self._fixed[: self._count]
+                row[:] = owned(vectors[id(phi)]) * ~self.fixed[: self._count]
         densities = abs(rows) / self._areas
         # Terms that cancel leave rounding error, which must not count as part of the surface.
         largest = self.comm.allreduce(float(densities.max(initial=0)), op=MPI.MAX)
@@ -101,16 +115,27 @@ class Design:
         self._work.x.scatter_forward()
         return self._extension(self._work.x).x.array.copy()
 
-    def move(self, start: np.ndarray, gradients: Gradients, move: np.ndarray, step: float) -> None:
-        """Make a move from the saved values, with a step's share of smoothing."""
+    def move(
+        self,
+        start: np.ndarray,
+        gradients: Gradients,
+        move: np.ndarray,
+        step: float,
+        keep_sides: bool = False,
+    ) -> None:
+        """Make a move from the saved values, with a step's share of smoothing.
+
+        With ``keep_sides``, a vertex that would change sides keeps its value.
+        """
         self.restore(start)
         speeds = gradients.speeds(move) + smoothing_share(step) * gradients.smoothing
         for phi, before, speed in zip(self.level_sets, start, speeds):
             self._work.x.array[:] = speed
             self._evolve(phi, self._work, 1.0)
-            moved = phi.x.array[:] = np.where(self._fixed, before, phi.x.array)
+            held = self.fixed | (keep_sides & ((phi.x.array < 0) != (before < 0)))
+            moved = phi.x.array[:] = np.where(held, before, phi.x.array)
             self._reinitialise(phi)
             # A short move takes only its share of the reinitialisation's error, so that the design
             # is a continuous function of the step.
             share = min(2 * max(step, gradients.length(move)), 1)
-            phi.x.array[:] = np.where(self._fixed, before, moved + share * (phi.x.array - moved))
+            phi.x.array[:] = np.where(held, before, moved + share * (phi.x.array - moved))

@@ -8,6 +8,14 @@ from mpi4py import MPI
 
 import numpy as np
 
+#: The share of its size by which a step may break a constraint that held. A step along a curved
+#: constraint must leave it a little, and the slowest mending undoes this much in one iteration.
+MARGIN = 0.01
+
+#: Constraints whose unit gradients' Gram matrix has singular values below this share are dependent.
+#: It is the square root of the rounding error, which leaves a move half its digits.
+DEPENDENT = 1e-8
+
 
 def ceiling(comm: MPI.Comm, sizes: np.ndarray, factor: float) -> float:
     """Return a multiple of the mean of some sizes, once they are capped at that multiple."""
@@ -92,18 +100,70 @@ class Model:
 
     Attributes:
         values: The functionals' values.
-        scales: The size of their terms, or their reach if that is more.
-        movable: Whether the gradient is more than rounding error.
+        sizes: The size of their terms.
         unequal: Whether it is an inequality constraint.
         gradients: Their gradients.
     """
 
     values: np.ndarray
-    scales: np.ndarray
-    movable: np.ndarray
+    sizes: np.ndarray
     unequal: np.ndarray
     gradients: Gradients
+
+    @property
+    def movable(self) -> np.ndarray:
+        """Whether each gradient is more than rounding error."""
+        return (self.gradients.reach > 1e-11 * self.sizes) & (np.diag(self.gradients.gram) > 0)
+
+    @property
+    def scales(self) -> np.ndarray:
+        """The functionals' sizes, or their reach if that is more, as it is near a zero."""
+        return np.maximum(self.sizes, self.gradients.reach)
 
     def violations(self, values: np.ndarray) -> np.ndarray:
         """Return by how much these values break each constraint; zero for the objective."""
         return np.r_[0, np.where(self.unequal, np.maximum(values, 0), abs(values))[1:]]
+
+    def predicted(self, move: np.ndarray) -> np.ndarray:
+        """Return the functionals' values after a move, to first order."""
+        return self.values - self.gradients.gram @ move
+
+    def shortest_move(self, active: np.ndarray, change: np.ndarray) -> np.ndarray:
+        """Return the shortest move that lowers the active constraints by ``change``, or nearly."""
+        gram = self.gradients.gram[np.ix_(active, active)]
+        norms = np.sqrt(abs(np.diag(gram)))
+        move = np.zeros(len(active))
+        if active.any():
+            inverse = np.linalg.pinv(gram / np.outer(norms, norms), DEPENDENT)
+            move[active] = inverse @ (change[active] / norms) / norms
+        return move
+
+    def correction(self, move: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Return the second-order correction: what to add to a move that gave these values.
+
+        It takes the broken constraints to where the move was meant to take them.
+        """
+        predicted = self.predicted(move)
+        meant = np.where(self.unequal, np.maximum(predicted, 0), predicted)
+        return self.shortest_move(self.movable & (self.violations(values) > 0), values - meant)
+
+    @property
+    def yardsticks(self) -> np.ndarray:
+        """What a trial's losses are measured against: the sizes, unless those are near zero.
+
+        One hot spot can make the reach several times the size, and must not excuse a large loss.
+        """
+        yardsticks = np.maximum(self.sizes, 0.1 * self.gradients.reach)
+        return np.where(yardsticks > 0, yardsticks, 1)
+
+    def overshoots(self, move: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Return by what share of its size each constraint is broken further than a move may.
+
+        A move may leave a constraint as broken as it was or as the move intends, or within the
+        margin. A linear model underrates a convex limit, such as one on compliance, at every step.
+        Without this bound those errors add up faster than they are mended.
+        """
+        intended = self.violations(self.predicted(move))
+        allowed = np.max([self.violations(self.values), intended, MARGIN * self.scales], axis=0)
+        excess = np.maximum(self.violations(values) - allowed, 0)
+        return excess / self.yardsticks

@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: MIT
 """The record of an optimisation, and its display."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 
@@ -35,11 +35,18 @@ class Step:
         return {**head, **self.reported, **constraints, **tail}
 
 
-def show(step: Step, with_header: bool) -> None:
-    """Print one line of the progress table."""
+def show(step: Step, with_header: bool, notes: Sequence[str] = ()) -> None:
+    """Print one line of the progress table, and under it each note on an indented line."""
     row = step.row()
     widths = [max(len(name), 6 if name in ("step", "trials", "seconds") else 11) for name in row]
     if with_header:
         print("  ".join(name.rjust(width) for name, width in zip(row, widths)))
     cells = (f"{value:{w}.{5 if w > 7 else 3}g}" for value, w in zip(row.values(), widths))
     print("  ".join(cells), flush=True)
+    show_notes(notes)
+
+
+def show_notes(notes: Sequence[str]) -> None:
+    """Print each note on its own indented line."""
+    for note in notes:
+        print(f"    {note}", flush=True)

@@ -4,7 +4,8 @@
 import numpy as np
 
 from dolfinx_multiphase.optimise.gradients import Model
-from dolfinx_multiphase.optimise.optimiser import Optimiser, Proposal
+from dolfinx_multiphase.optimise.optimiser import Optimiser
+from dolfinx_multiphase.optimise.trials import Proposal
 
 
 class AugmentedLagrangian(Optimiser):
@@ -44,7 +45,7 @@ class AugmentedLagrangian(Optimiser):
         weights[0] = 1
         return weights * model.movable
 
-    def _propose(self, model: Model, step: float, caution: float) -> Proposal:
+    def _propose(self, model: Model, step: float, damping: float) -> Proposal:
         multipliers, penalties = self._coefficients(model)
         direction = self._descent(model)
 
@@ -58,7 +59,7 @@ class AugmentedLagrangian(Optimiser):
             step / (model.gradients.length(direction) or np.inf),
         )
         if (curvature := penalties @ (slopes * (direction != 0)) ** 2) > 0:
-            time = min(time, caution * abs(direction @ slopes) / curvature)
+            time = min(time, damping * abs(direction @ slopes) / curvature)
         return time * direction, lambda values: merit(values) - merit(model.values)
 
     def _accepted(self, model: Model, values: np.ndarray) -> None:

@@ -4,7 +4,7 @@
 import dataclasses
 import logging
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -14,18 +14,23 @@ import numpy as np
 from dolfinx_multiphase.geometry import Region
 from dolfinx_multiphase.levelset import GeometricReinitialisation, HilbertianExtension, shift
 from dolfinx_multiphase.optimise.design import Design, Evolution, Extension, Reinitialisation
-from dolfinx_multiphase.optimise.gradients import Model
-from dolfinx_multiphase.optimise.history import Step, show
+from dolfinx_multiphase.optimise.gradients import Gradients, Model
+from dolfinx_multiphase.optimise.guards import Guards
+from dolfinx_multiphase.optimise.history import Step, show, show_notes
+from dolfinx_multiphase.optimise.resolution import regions_of
 from dolfinx_multiphase.optimise.search import Search
-from dolfinx_multiphase.problems.functional import Functional, Inequality, magnitude
-from dolfinx_multiphase.problems.solver import SolveError
+from dolfinx_multiphase.optimise.trials import Proposal, Trials
+from dolfinx_multiphase.problems.functional import Functional, Inequality, depends_on, magnitude
+from dolfinx_multiphase.sigterm import CtrlC
 
 logger = logging.getLogger(__name__)
 
-#: A move, and the change in the merit function given the functionals' values after it.
-Proposal = tuple[np.ndarray, Callable[[np.ndarray], float]]
-
+#: The objective has settled once it has stayed within the tolerance for this many iterations.
 _WINDOW = 10
+
+#: The relative changes that solving the same problem again can cause: in the same process, and
+#: after resuming, when the number of ranks and an iterative solver's path may differ.
+_ROUNDING, _SOLVER_ERROR = 1e-12, 1e-6
 
 
 class Optimiser:
@@ -33,6 +38,10 @@ class Optimiser:
 
     Iterating yields a :class:`Step` for the starting design and then for each accepted one. All
     settings are relative, so the defaults suit any units and mesh size.
+
+    No step cuts a load, a port or a support off, and material that covers a loaded facet stays
+    there. A warning is logged if the mesh does not resolve the last design. If the design or the
+    data are changed after a run, the next run records a step for them, also at ``max_iterations``.
 
     Args:
         objective: The functional to minimise. Its level sets are the ones that move.
@@ -51,7 +60,7 @@ class Optimiser:
         reinitialise: Called as ``reinitialise(phi)`` at the start and after each move. The default
             is a :class:`GeometricReinitialisation`.
         report: Further functionals to record, by name.
-        progress: Whether rank 0 prints a line for each step.
+        progress: Whether rank 0 prints a line for each step, and why any trial was rejected.
 
     Attributes:
         level_sets: The level sets that move.
@@ -115,6 +124,15 @@ class Optimiser:
         )
         for functional in self._functionals:
             self._design.check(functional)
+        used = [any(depends_on(f, phi) for phi in self.level_sets) for f in self._functionals]
+        # An objective with no region at all is a constant, given in order to meet the constraints.
+        if not used[0] and (regions_of([objective]) or not any(used)):
+            raise ValueError(
+                "The objective depends on none of the level sets that it lists, so moving them "
+                "cannot lower it. If a level set was made again, make its regions and forms again."
+            )
+        self._guards = Guards(self._functionals, self.level_sets)
+        self._recorded: tuple[np.ndarray, dict[str, float]] | None = None
         self.history: list[Step] = []
         self.status, self.message = "running", "Not started."
         self._search, self._resumed = Search(), False
@@ -145,43 +163,88 @@ class Optimiser:
             raise ValueError("The state was saved with another number of constraints.")
         self.history, self._memory = history, dict(state["memory"])
         self._search, self._resumed = Search(**state["search"]), True
+        self._recorded = None
 
     def run(self) -> Step:
-        """Iterate to the end, and return the last step."""
-        for _ in self:
-            pass
+        """Iterate to the end, and return the last step.
+
+        On several ranks, Ctrl-C raises ``KeyboardInterrupt`` on all of them after the current step.
+        """
+        with CtrlC() as ctrl_c:
+            for _ in self:
+                if ctrl_c.share_interrupt(self._design.comm):
+                    break
+            ctrl_c.share_interrupt(self._design.comm)
         return self.history[-1]
 
     def __iter__(self) -> Iterator[Step]:
         self.status, self.message = "running", "Running."
-        self._header = True
-        if not self.history:
-            started = time.perf_counter()
+        self._header, started = True, time.perf_counter()
+        steps_left = self.max_iterations + 1 - len(self.history)
+        redrawn = self._recorded is not None and self._design.differs(self._recorded[0])
+        if not self.history or (redrawn and steps_left > 0):
+            self._design.hold(self._guards.loaded())
             self._design.start()
-            yield self._record(self._values(), 0.0, 0, started)
+            self._search = Search()
+        if not self.history:
+            yield self._record(0.0, 0, started)
+        # A change gets a step of its own, unless that would use up the only one left.
+        elif steps_left != 1 and self._is_stale():
+            self._forget_if_changed(self._model())
+            yield self._record(0.0, 0, started)
         while self.status == "running":
-            started = time.perf_counter()
-            model = self._model()
-            last = self.history[-1]
-            moved = abs(model.values - [last.objective, *last.constraints])
-            # If the problem or the design was changed between steps, the past says nothing of it.
-            if np.any(moved > max(self.tolerance, 1e-6) * model.scales):
-                self._search = Search()
-                if self._resumed and self._design.comm.rank == 0:
-                    logger.warning("The problem has changed since its state was saved.")
-            self._resumed = False
+            started, model = time.perf_counter(), self._model()
+            self._forget_if_changed(model)
             if not self._stop_if_done(model) and (step := self._advance(model, started)):
                 yield step
-        # Leave every solution at the final design, also after a failed trial or a resume.
-        for functional in (*self._functionals, *self._report.values()):
-            functional.value()
+        # This also leaves every solution at the final design, after a failed trial or a resume.
+        if self._is_stale():
+            yield self._record(0.0, 0, time.perf_counter())
+        if (findings := self._guards.resolution.findings()) and self._design.comm.rank == 0:
+            logger.warning(
+                "The mesh does not resolve the last design, so its values may be wrong. It has %s. "
+                "Check it on a finer mesh.",
+                "; ".join(findings),
+            )
+
+    def _columns(self) -> dict[str, Functional]:
+        """Return every functional that a step records, by its name in the history."""
+        objective, *constraints = self._functionals
+        numbered = {f"constraint_{i}": c for i, c in enumerate(constraints, 1)}
+        return {"objective": objective, **numbered, **self._report}
+
+    def _remember(self) -> None:
+        """Note the design and the values for which the last step stands."""
+        values = {name: functional.value() for name, functional in self._columns().items()}
+        self._recorded = self._design.save(), values
+
+    def _is_stale(self) -> bool:
+        """Whether the design or any value has changed since the last step was recorded."""
+        design, values = self._recorded or (None, self.history[-1].row())
+        error = _SOLVER_ERROR if design is None else _ROUNDING
+        changed = [
+            f.value() != values.get(name, f.value())
+            and abs(f.value() - values[name]) > error * magnitude(f)
+            for name, f in self._columns().items()
+        ]
+        return any(changed) or (design is not None and self._design.differs(design))
+
+    def _forget_if_changed(self, model: Model) -> None:
+        """Restart the search if the problem has changed, since its past then says nothing."""
+        last = self.history[-1]
+        moved = abs(model.values - [last.objective, *last.constraints])
+        if np.any(moved > max(self.tolerance, _SOLVER_ERROR) * model.scales):
+            self._search = Search()
+            if self._resumed and self._design.comm.rank == 0:
+                logger.warning("The problem has changed since its state was saved.")
+        self._resumed = False
 
     def _descent(self, model: Model) -> np.ndarray:
         """Return the direction of steepest descent of the merit function, as a move."""
         raise NotImplementedError
 
-    def _propose(self, model: Model, step: float, caution: float) -> Proposal:
-        """Return a move of about this length. Any part not tied to it is scaled by ``caution``."""
+    def _propose(self, model: Model, step: float, damping: float) -> Proposal:
+        """Return a move of about this length. Any part not tied to it is scaled by ``damping``."""
         raise NotImplementedError
 
     def _accepted(self, model: Model, values: np.ndarray) -> None:
@@ -191,43 +254,47 @@ class Optimiser:
         return np.array([functional.value() for functional in self._functionals])
 
     def _model(self) -> Model:
+        self._design.hold(self._guards.loaded())
         values, gradients = self._values(), self._design.gradients(self._functionals)
         sizes = np.array([magnitude(functional) for functional in self._functionals])
-        movable = (gradients.reach > 1e-11 * sizes) & (np.diag(gradients.gram) > 0)
-        model = Model(values, np.maximum(sizes, gradients.reach), movable, self._unequal, gradients)
+        return self._remodel(Model(values, sizes, self._unequal, gradients), gradients)
+
+    def _remodel(self, model: Model, gradients: Gradients) -> Model:
+        """Give a model these gradients, levelled for the descent that they lead to."""
+        model = dataclasses.replace(model, gradients=gradients)
+        # The descent and the levelling depend on each other, and agree after a few rounds.
         for _ in range(3):
             model = dataclasses.replace(model, gradients=gradients.levelled(self._descent(model)))
         return model
 
     def _advance(self, model: Model, started: float) -> Step | None:
-        """Try ever shorter steps. Whatever else happens, the last accepted design is left."""
-        start, accepted, failure = self._design.save(), False, ""
-        scale = model.scales[0] or 1
-        changes: list[float] = []
+        """Search for the next step. Whatever else happens, the last accepted design is left."""
+        search, stale, accepted = self._search, self._is_stale(), False
+        tools = self._propose, self._remodel, self._values
+        trials = Trials(self._design, self._guards, model, search.step, self.max_step, *tools)
+        notes: list[str] = []
         try:
-            for trial in range(self.max_trials):
-                fraction = self._search.step / 2**trial
-                step = fraction * self.max_step
-                move, change = self._propose(model, step, min(1, 2 / 2**trial))
-                predicted = change(model.values - model.gradients.gram @ move) / scale
-                try:
-                    self._design.move(start, model.gradients, move, step)
-                    values = self._values()
-                    changes.append(float(change(values) / scale))
-                except (SolveError, FloatingPointError) as error:
-                    changes.append(np.inf)
-                    failure = f" A trial failed: {error}"
-                if accepted := self._search.accepts(fraction, changes, predicted):
-                    self._search.advance(fraction, changes, self.tolerance)
-                    self._accepted(model, values)
-                    return self._record(values, step, len(changes), started)
+            for count in range(1, self.max_trials + 1):
+                trials.make()
+                if accepted := not (objection := search.objection(trials.tried)):
+                    search.advance(trials.tried, self.tolerance)
+                    self._accepted(model, self._values())
+                    return self._record(trials.step, count, started, notes)
+                note = f"Rejected a step of {trials.step:.3g}: {objection}."
+                notes.append(note + trials.reject() if count < self.max_trials else note)
         finally:
             if not accepted:
-                self._design.restore(start)
+                self._design.restore(trials.start)
+        # Solving again on the restored design may round differently, which is not a change.
+        if not stale:
+            self._remember()
+        if self.progress and self._design.comm.rank == 0:
+            show_notes(notes)
         self.stop(
             "line_search_failed",
             f"The line search found no better design in {self.max_trials} trials, so the last "
-            f"accepted one is restored. Check the gradient with dm.taylor_test.{failure}",
+            f"accepted one is restored. The last trial was rejected because {objection}. "
+            "Check the gradient with dm.taylor_test.",
         )
         return None
 
@@ -238,7 +305,15 @@ class Optimiser:
         unmet = np.flatnonzero(model.violations(model.values) > tolerances)
         which = ", ".join(f"constraint {i} is {model.values[i]:.3g}" for i in unmet)
         iteration = self.history[-1].iteration
-        if (settled[0] or self._search.exhausted) and not len(unmet):
+        if not model.movable.any():
+            self.stop(
+                "constraints_unmet" if which else "line_search_failed",
+                "Nothing can move: every gradient is zero. The level sets have no boundary outside "
+                "the fixed parts, or none that matters. No new boundary appears, so start from a "
+                "design that has some, such as dm.hole_lattice."
+                + (f" Unmet: {which}." if which else ""),
+            )
+        elif (settled[0] or self._search.exhausted) and not len(unmet):
             self.stop("converged", f"Converged after {iteration} iterations.")
         elif settled.all():
             message = f"The design has settled with constraints unmet: {which}. They may conflict."
@@ -257,13 +332,16 @@ class Optimiser:
             elif self.progress:
                 print(message, flush=True)
 
-    def _record(self, values: np.ndarray, length: float, trials: int, started: float) -> Step:
+    def _record(
+        self, length: float, trials: int, started: float, notes: Sequence[str] = ()
+    ) -> Step:
+        self._remember()
         reported = {name: functional.value() for name, functional in self._report.items()}
         seconds = self._design.comm.allreduce(time.perf_counter() - started, op=MPI.MAX)
-        objective, *constraints = values.tolist()
+        objective, *constraints = self._values().tolist()
         step = Step(len(self.history), objective, constraints, reported, length, trials, seconds)
         self.history.append(step)
         if self.progress and self._design.comm.rank == 0:
-            show(step, self._header)
+            show(step, self._header, notes)
         self._header = False
         return step

@@ -2,14 +2,81 @@
 """The line search's rules: which trials to accept, and how long a step to try.
 
 A functional on a cut mesh jumps whenever a cell joins or leaves a region, so a search that insists
-on descent comes to rest against the first jump. All changes here are relative to the objective.
+on descent comes to rest against the first jump. This one is non-monotone, and steps over small
+jumps. Steps are fractions of the longest, and changes are relative to the functional's size.
 """
 
 from dataclasses import dataclass, field
 
 import numpy as np
 
-_NOISE, _MEMORY, _PATIENCE = 1e-4, 5, 50
+#: A rise below this is what reinitialisation alone can cause.
+NOISE = 1e-4
+
+#: A trial may give back what this many steps have gained: enough to pass a member's breaking.
+MEMORY = 5
+
+#: No trial may raise the merit, or break a constraint, by more. A redundant member that breaks
+#: costs less; a lost load path or a sinking island costs more, and is never won back.
+LARGEST_RISE = 0.25
+
+#: Halving the step halves a smooth rise, or quarters it. One that keeps this share is a jump.
+JUMP_SHARE = 0.75
+
+#: Only a step this short may take a jump. While longer ones exist, there is descent left before it.
+JUMP_STEP = 0.15
+
+#: A first step that climbs by this share of its predicted fall has a wrong gradient, however short.
+WRONG_SLOPE = 0.1
+
+#: The step's factors after a rise and after a fall at the first trial. One rise undoes three falls,
+#: so a search that oscillates slows down.
+SHRINK, GROW = 0.6, 1.2
+
+#: The shortest first trial while the merit still falls. Shorter ones would pass for convergence.
+SHORTEST_STEP = 0.05
+
+#: After a rise r the first trial is at least this times r, so that it can gain what jumps lose;
+#: but at most half the longest, which leaves room to shrink.
+STEP_PER_RISE = 4
+
+#: While no better design turns up, the bounds on the step halve in this many iterations. The upper
+#: bound waits for two halvings, since passing a change of topology can take that long.
+HALF_LIFE = 10
+
+#: By this many iterations without a better design, steps are down to an eighth of the longest.
+PATIENCE = 5 * HALF_LIFE
+
+
+@dataclass(frozen=True)
+class Trial:
+    """What became of one trial design.
+
+    Attributes:
+        step: Its step.
+        change: The merit function's change.
+        predicted: The same, by the linear model.
+        overshoot: By how much more than is allowed it breaks the worst constraint, or zero.
+        constraint: That constraint's number.
+        fault: Why it has no values, if so.
+    """
+
+    step: float
+    change: float = np.inf
+    predicted: float = 0.0
+    overshoot: float = 0.0
+    constraint: int = 0
+    fault: str = ""
+
+    @property
+    def rise(self) -> float:
+        """How much worse it is: in the merit, or in a constraint that it overshoots."""
+        return max(self.change, self.overshoot) if self.overshoot else self.change
+
+    @property
+    def ruinous(self) -> bool:
+        """Whether it is too bad to accept at any step."""
+        return not self.rise <= LARGEST_RISE
 
 
 @dataclass
@@ -33,32 +100,43 @@ class Search:
     @property
     def exhausted(self) -> bool:
         """Whether ever shorter steps have long found nothing better, and the last went down."""
-        return self.stalled >= _PATIENCE and self.changes[-1] <= 0
+        return self.stalled >= PATIENCE and self.changes[-1] <= 0
 
-    def accepts(self, step: float, changes: list[float], predicted: float) -> bool:
-        """Judge the last of an iteration's trials, each of which halved the step."""
-        # A first step that climbs as fast as it should fall has a wrong gradient, however short.
-        if not self.changes and 0 < -0.1 * predicted < changes[-1]:
-            return False
-        credit = max([0, *-np.cumsum(self.changes[::-1])])
-        # A rise that halving does not lessen is a jump, as when a thin member breaks. The shorter
-        # the step, the less there is to gain by waiting; the largest are lost supports or loads.
-        largest = 0 if step > 0.15 else 1 if step > 0.01 else 5
-        jump = len(changes) > 2 and 0.75 * changes[-2] <= changes[-1] <= largest
-        return changes[-1] <= _NOISE + credit or jump
+    def objection(self, trials: list[Trial]) -> str:
+        """Say why the last of an iteration's trials is rejected, or nothing if it is accepted."""
+        trial = trials[-1]
+        if trial.fault:
+            return trial.fault
+        if not self.changes and 0 < -WRONG_SLOPE * trial.predicted < trial.change:
+            return f"the merit rose by {trial.change:.2%}, where its gradient predicts a fall"
+        # Two rises in a row may be alike by chance, so a jump takes three lengths to show.
+        longer = list({t.step: t.rise for t in trials if t.step > trial.step}.values())
+        persists = len(longer) >= 2 and trial.rise >= JUMP_SHARE * longer[-1]
+        if persists and trial.step <= JUMP_STEP and not trial.ruinous:
+            return ""
+        if trial.overshoot:
+            excess = f"{trial.overshoot:.2%} of its size"
+            return f"it breaks constraint {trial.constraint} by {excess} more than is allowed"
+        recent_gain = max([0, *-np.cumsum(self.changes[::-1])])
+        if trial.ruinous or trial.change > NOISE + recent_gain:
+            return f"the merit rose by {trial.change:.2%}"
+        return ""
 
-    def advance(self, step: float, changes: list[float], tolerance: float) -> None:
-        """Choose the next first step, after accepting this one."""
-        change = changes[-1]
-        self.changes = [*self.changes, change][-_MEMORY:]
+    def advance(self, trials: list[Trial], tolerance: float) -> None:
+        """Choose the next first step, after accepting the last of these trials."""
+        step, change = trials[-1].step, trials[-1].change
+        self.changes = [*self.changes, change][-MEMORY:]
         self.above_best += change
         self.age += 1
         self.stalled += 1
         if self.above_best < -tolerance:
             self.above_best, self.stalled = 0.0, 0
-        # Where the jumps are large, only long steps gain more than those lose. The bounds fall
-        # once no better design turns up.
-        cooling = 0.5 ** (self.stalled / 10)
-        shortest = min(max(0.05 * cooling, 4 * max(self.changes) * min(4 * cooling, 1)), 0.5)
-        factor = 0.6 if change > 0 else 1.2 if len(changes) == 1 else 1
-        self.step = float(min(max(factor * step, shortest), 4 * cooling, 1))
+
+        if change > 0:
+            step *= SHRINK
+        elif step == self.step:
+            step *= GROW
+        decay = 0.5 ** (self.stalled / HALF_LIFE)
+        longest = min(2**2 * decay, 1)
+        past_jumps = min(STEP_PER_RISE * max(self.changes) * longest, 0.5)
+        self.step = float(min(max(step, SHORTEST_STEP * decay, past_jumps), longest))
