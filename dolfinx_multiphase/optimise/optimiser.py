@@ -133,6 +133,7 @@ class Optimiser:
             )
         self._guards = Guards(self._functionals, self.level_sets)
         self._recorded: tuple[np.ndarray, dict[str, float]] | None = None
+        self._necks: np.ndarray | None = None
         self.history: list[Step] = []
         self.status, self.message = "running", "Not started."
         self._search, self._resumed = Search(), False
@@ -163,7 +164,7 @@ class Optimiser:
             raise ValueError("The state was saved with another number of constraints.")
         self.history, self._memory = history, dict(state["memory"])
         self._search, self._resumed = Search(**state["search"]), True
-        self._recorded = None
+        self._recorded = self._necks = None
 
     def run(self) -> Step:
         """Iterate to the end, and return the last step.
@@ -182,6 +183,8 @@ class Optimiser:
         self._header, started = True, time.perf_counter()
         steps_left = self.max_iterations + 1 - len(self.history)
         redrawn = self._recorded is not None and self._design.differs(self._recorded[0])
+        if redrawn:
+            self._necks = None
         if not self.history or (redrawn and steps_left > 0):
             self._design.hold(self._guards.loaded())
             self._design.start()
@@ -200,7 +203,8 @@ class Optimiser:
         # This also leaves every solution at the final design, after a failed trial or a resume.
         if self._is_stale():
             yield self._record(0.0, 0, time.perf_counter())
-        if (findings := self._guards.resolution.findings()) and self._design.comm.rank == 0:
+        findings = self._guards.resolution.findings(self._necks)
+        if findings and self._design.comm.rank == 0:
             logger.warning(
                 "The mesh does not resolve the last design, so its values may be wrong. It has %s. "
                 "Check it on a finer mesh.",
@@ -283,6 +287,7 @@ class Optimiser:
                 note = f"Rejected a step of {trials.step:.3g}: {objection}."
                 notes.append(note + trials.reject() if count < self.max_trials else note)
         finally:
+            self._necks = trials.necks
             if not accepted:
                 self._design.restore(trials.start)
         # Solving again on the restored design may round differently, which is not a change.

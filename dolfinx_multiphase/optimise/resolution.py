@@ -56,7 +56,7 @@ class Resolution:
         return ((values.min(axis=2) <= 0) & (values.max(axis=2) >= 0)).any(axis=0)
 
     def _surfaces(self, region: Region) -> tuple[Samples, Samples]:
-        """Sample the surface of a region's members, and of its gaps, which the mesh's edge opens."""
+        """Sample the surface of a region's members, and of its gaps, which run off the mesh."""
         cut = _columns(self._vertices, simplices(boundary(region)), 0)
         edge = _columns(self._vertices, exterior_simplices(region), OUTSIDE)
         gaps = Samples(*cut)
@@ -82,7 +82,7 @@ class Resolution:
         return widths
 
     def thin_cells(self, cells: float) -> np.ndarray:
-        """Return the vertices of this rank's cells on members or gaps under this many cells wide."""
+        """Return the vertices of the cells on members or gaps under this many cells wide."""
         found = [self._vertices.cells[:0]]
         for samples in (s for region in self._regions for s in self._surfaces(region)):
             found.append(samples.vertices[np.isfinite(self._widths(samples, cells, 0))])
@@ -95,7 +95,7 @@ class Resolution:
         return score, "(" + ", ".join(f"{x:.3g}" for x in point[: self._vertices.dim]) + ")"
 
     def _thin(self, name: str, surfaces: Sequence[Samples]) -> list[str]:
-        """Describe the members or gaps under a cell wide, if they have a cell's worth of surface."""
+        """Describe what is under a cell wide, if it has at least a cell's worth of surface."""
         vertices = self._vertices
         widths = np.concatenate([self._widths(samples, 1, PARALLEL) for samples in surfaces])
         areas, points, corners, beyond = (
@@ -131,8 +131,13 @@ class Resolution:
         beads = sums[(sums[:, 0] > 0) & (sums[:, 0] < BEAD_WIDTH**dim) & (sums[:, 4] > 0)]
         return np.c_[beads[:, 0], beads[:, 1:4] / beads[:, :1]]
 
-    def findings(self) -> list[str]:
-        """Say how much of each kind is unresolved, and where the worst is."""
+    def findings(self, necks: np.ndarray | None) -> list[str]:
+        """Say how much of each kind is unresolved, and where the worst is.
+
+        Args:
+            necks: A mask of the vertices that had to be held to keep a load path, if any. A member
+                that tapers to a point on a pad has no parallel sides, and shows only in this way.
+        """
         if not self._regions:
             return []
         members, gaps = zip(*map(self._surfaces, self._regions))
@@ -141,4 +146,12 @@ class Resolution:
             _, where = self._where(beads[:, 0], beads[:, 1:])
             count = f"{len(beads)} bead" + "s" * (len(beads) > 1)
             found.append(f"{count} under {BEAD_WIDTH} cells across, the smallest at {where}")
+        if necks is not None:
+            vertices = self._vertices
+            number = int(vertices.largest(vertices.groups(necks))) + 1
+            depths = np.min([abs(phi.x.array[necks]) for phi in self._level_sets], axis=0)
+            _, where = self._where(depths / vertices.sizes[necks], vertices.x[necks])
+            found.append(
+                f"a load path that hangs by {number} neck{'s' * (number > 1)}, as at {where}"
+            )
         return found

@@ -23,6 +23,8 @@ SHORT = 0.25
 #: Holding a neck changes the move, which may then break another. After this many, all are held.
 HOLDS = 2
 
+CUT_OFF = "it cuts off a load, a port or a support"
+
 
 class Trials:
     """The trials from one design. All is collective.
@@ -47,6 +49,7 @@ class Trials:
     Attributes:
         start: The level sets' values to start from.
         tried: The trials so far.
+        necks: The vertices last held to prevent a cut, if any.
     """
 
     def __init__(
@@ -68,6 +71,7 @@ class Trials:
         self._without_islands, self._holds, self._keep_sides = False, 0, False
         self._correction: np.ndarray | None = None
         self.tried: list[Trial] = []
+        self.necks: np.ndarray | None = None
 
     @property
     def step(self) -> float:
@@ -92,7 +96,7 @@ class Trials:
         if self._without_islands:
             self._guards.remove_islands(self._islands, design.fixed)
         if np.any(self._guards.connections.loose() > self._loose):
-            return Trial(self._fraction, fault="it cuts off a load, a port or a support")
+            return Trial(self._fraction, fault=CUT_OFF)
         self._values = self._evaluate()
         actual, predicted = (
             float(change(values) / model.yardsticks[0])
@@ -129,6 +133,8 @@ class Trials:
         necks = self._guards.necks(self.start, self.step, self._loose) & ~design.fixed
         if found := design.comm.allreduce(bool(necks.any()), op=MPI.LOR):
             self._holds += 1
+            if self.tried[-1].fault == CUT_OFF:
+                self.necks = necks
             design.hold(design.fixed | necks)
             design.restore(self.start)
             self._model = self._remodel(model, design.extend(model.gradients.derivatives))
