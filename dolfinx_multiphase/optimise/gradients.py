@@ -16,6 +16,9 @@ MARGIN = 0.01
 #: It is the square root of the rounding error, which leaves a move half its digits.
 DEPENDENT = 1e-8
 
+#: A functional below this share of its reach is passing through zero, so its size measures nothing.
+NEAR_ZERO = 0.1
+
 
 def ceiling(comm: MPI.Comm, sizes: np.ndarray, factor: float) -> float:
     """Return a multiple of the mean of some sizes, once they are capped at that multiple."""
@@ -153,7 +156,7 @@ class Model:
 
         One hot spot can make the reach several times the size, and must not excuse a large loss.
         """
-        yardsticks = np.maximum(self.sizes, 0.1 * self.gradients.reach)
+        yardsticks = np.maximum(self.sizes, NEAR_ZERO * self.gradients.reach)
         return np.where(yardsticks > 0, yardsticks, 1)
 
     def overshoots(self, move: np.ndarray, values: np.ndarray) -> np.ndarray:

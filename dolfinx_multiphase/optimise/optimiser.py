@@ -67,6 +67,7 @@ class Optimiser:
         history: The steps so far.
         status: ``"running"``, or why it stopped: ``"converged"``, ``"max_iterations"``,
             ``"line_search_failed"``, ``"constraints_unmet"``, or what :meth:`stop` was given.
+            A design that nothing can move ends with one of the last two.
         message: The same, in a sentence.
     """
 
