@@ -20,17 +20,16 @@ def run_briefly(name, *options, folder):
         return run_demo(name, *options, "--max-iterations", 3, "--output", folder)
 
 
-# Each start is the solid domain. The conductors' objectives are those of stock DOLFINx to the digits
-# given, and the others guard against a lost or doubled term.
+# The objectives of the solid starts are recorded, so that a lost or doubled term shows.
 @pytest.mark.parametrize(
     "name, options, first, targets, load",
     [
-        ("diffusion", ["--resolution", 25], None, [0.05] * 2, 0.4),
-        ("diffusion", ["--resolution", 25, "--obstacles", "--paper"], None, [0.1] * 2, 0.4),
-        ("diffusion_3d", ["--resolution", 20, "--iterative"], None, [0.02] * 3, 3 * 0.05**2),
-        ("cantilever", ["--resolution", 20], None, [0.15] * 2, 0.04),
-        ("cantilever_3d", ["--resolution", 8], None, [0.1] * 2, 0.11 * 0.22),
-        ("fsi", ["--resolution", 50], None, [0.035] * 2, None),
+        ("diffusion", ["--resolution", 25], 0.046312, [0.05] * 2, 0.4),
+        ("diffusion", ["--resolution", 25, "--obstacles", "--paper"], 0.065502, [0.1] * 2, 0.4),
+        ("diffusion_3d", ["--resolution", 20, "--iterative"], 3.4094e-4, [0.02] * 3, 3 * 0.05**2),
+        ("cantilever", ["--resolution", 20], 0.057003, [0.15] * 2, 0.04),
+        ("cantilever_3d", ["--resolution", 8], 0.042902, [0.1] * 2, 0.11 * 0.22),
+        ("fsi", ["--resolution", 50], 34095, [0.035] * 2, None),
     ],
 )
 def test_a_few_iterations(name, options, first, targets, load, folder):
@@ -38,7 +37,7 @@ def test_a_few_iterations(name, options, first, targets, load, folder):
     WORLD.barrier()
     columns, result = history(folder), demo["result"]
     assert columns["iteration"] == [0, 1, 2, 3] and min(columns["seconds"]) > 0
-    print("FIRST", name, columns["objective"][0])
+    assert columns["objective"][0] == pytest.approx(first, rel=0.02 if name == "fsi" else 1e-3)
     J = demo["model"](result.design)[0]
     assert columns["objective"][-1] == pytest.approx(J.value(), rel=1e-7)
     assert result.status == "max_iterations" and result.objective == result.check.fine[0]
@@ -46,7 +45,8 @@ def test_a_few_iterations(name, options, first, targets, load, folder):
     misses = abs(volumes - targets).sum(axis=1)
     assert misses[-1] < 0.97 * misses[0]
     assert load is None or columns["load"] == pytest.approx([load] * 4, rel=1e-12)
-    assert dm.taylor_test(J, steps=STEPS).order == pytest.approx(2, abs=0.1)
+    for phi in J.level_sets:
+        assert dm.taylor_test(J, phi, steps=STEPS).order == pytest.approx(2, abs=0.1)
     written = {path.name for path in folder.iterdir()}
     assert {"design.png", "history.png", "checkpoint.dmc"} < written and list(folder.glob("*.pvd"))
 

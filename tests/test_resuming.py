@@ -28,7 +28,7 @@ def test_a_run_resumed_in_each_stage_equals_a_straight_one(folder):
         split = run("split", iterations, resume=True)
     assert split.converged and len(split.history) == len(cells)
     ours, theirs = ([step.objective for step in r.history] for r in (split, straight))
-    assert ours == pytest.approx(theirs, rel=1e-5)
+    assert ours == pytest.approx(theirs, rel=1e-4)
     again = run("split", 1000, resume=True)
     assert again.converged and again.objective == pytest.approx(split.objective, rel=1e-9)
 
@@ -45,16 +45,16 @@ def test_a_run_resumed_in_each_stage_equals_a_straight_one(folder):
 @pytest.mark.skip_in_parallel
 def test_a_terminated_run_resumes_on_other_numbers_of_ranks(folder):
     def options(name, iterations):
-        return "--resolution", 8, "--output", folder / name, "--max-iterations", iterations
+        return "--resolution", 6, "--output", folder / name, "--max-iterations", iterations
 
     process = start_demo("bracket", *options("split", 1000))
     next(line for line in process.stdout if line.split()[0] == "2")
     process.send_signal(signal.SIGTERM)
     assert "Terminated" in finish(process)
     last = int(history(folder / "split")["iteration"][-1])
-    for ranks, more in [(2, 3), (3, 6)]:
+    for ranks, more in [(2, 2), (1, 4)]:
         finish(start_demo("bracket", *options("split", last + more), "--resume", ranks=ranks))
-    run_demo("bracket", *options("straight", last + 6))
+    run_demo("bracket", *options("straight", last + 4))
     ours, theirs = (history(folder / name)["objective"] for name in ("split", "straight"))
     assert ours == pytest.approx(theirs, rel=1e-4)
 

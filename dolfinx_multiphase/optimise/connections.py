@@ -98,6 +98,7 @@ class Connections:
         self._mesh = background(level_sets[0].function_space)
         self._watched: list[tuple[fem.Function, np.ndarray]] = []
         self.supports = np.empty(0, np.int32)
+        self._islands: list[fem.Function] = []
         comm = self._mesh.comm
         if not self._problems or not self._has_ghosts():
             return
@@ -109,6 +110,9 @@ class Connections:
             supports = [vertices for vertices in held if comm.allreduce(len(vertices))]
             pads = _cell_vertices(problem)[kept]
             self.supports = np.concatenate([self.supports, *supports])
+            if supports:
+                anchors = np.concatenate([*supports, pads.ravel()])
+                self._islands.append(isolated_volumes(body, vertices=anchors))
             if comm.allreduce(len(kept)):
                 for anchors in supports or [self._one_of(kept, pads)]:
                     self._watched.append((isolated_volumes(body, vertices=anchors), kept))
@@ -168,6 +172,10 @@ class Connections:
         """Count, for each support, the cells of kept material that have no path to it."""
         counts = [np.count_nonzero(_by_cell(marker)[kept] == 1) for marker, kept in self._watched]
         return self._mesh.comm.allreduce(np.array(counts, int))
+
+    def islands(self) -> list[np.ndarray]:
+        """For each problem, mark the cells whose part of its body touches no support or pad."""
+        return [_by_cell(marker) == 1 for marker in self._islands]
 
     def unsupported(self) -> bool:
         """Whether some kept material has a path to none of the supports."""

@@ -12,7 +12,6 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_multiphase.io.sigterm import Sigterm
 from dolfinx_multiphase.levelset.design import Design
 from dolfinx_multiphase.levelset.layouts import Layout
 from dolfinx_multiphase.levelset.locating import interpolated
@@ -21,6 +20,7 @@ from dolfinx_multiphase.levelset.surfaces import sample_surfaces
 from dolfinx_multiphase.optimise.connections import problems_of
 from dolfinx_multiphase.optimise.descent import EXPLORATION, Descent, Iteration, Memory
 from dolfinx_multiphase.optimise.history import Step, show
+from dolfinx_multiphase.sigterm import Sigterm
 from dolfinx_multiphase.study import starts
 from dolfinx_multiphase.study.check import Check, checked
 from dolfinx_multiphase.study.folder import EVERY, Folder, restored, scattered
@@ -164,9 +164,7 @@ class Run:
         )
         self.history.append(step)
         if self._settings.progress and design.mesh.comm.rank == 0:
-            show(step, self._header)
-            for note in iteration.notes:
-                print("    " + note)
+            show(step, self._header, iteration.notes)
         self._header = False
         self._save()
         if self._folder and step.iteration % EVERY == 0:
