@@ -79,7 +79,7 @@ def load_with_mesh(path: str | os.PathLike, comm: MPI.Comm) -> Saved:
         raise ValueError(f"{path} is corrupted: its data do not match their checksum.")
     if version == 1:
         return Saved(None, np.delete(words.view("<f8").reshape(-1, 4 + width), 3, axis=1), state)
-    parts = np.split(words, np.cumsum(blocks[first:last] * sizes).tolist())
+    parts = np.split(words, [int(end) for end in np.cumsum(blocks[first:last] * sizes)])
     rows = np.concatenate([words[:0], *parts[::2]]).view("<f8").reshape(-1, sizes[0])
     cells = np.concatenate([words[:0], *parts[1::2]]).astype(np.int64).reshape(-1, sizes[1])
     dim = state["dim"]
