@@ -52,7 +52,7 @@ def test_twenty_kills_lose_at_most_the_step_in_hand(folder):
         process.kill()
         lines = finish(process, -signal.SIGKILL).splitlines()
         assert step >= reached
-        reached = step + len(lines)
+        reached = step + sum(line.split()[0].isdigit() for line in lines)
     run_demo("released", *options(killed, reached + 1, "--resume"))
     run_demo("released", *options(folder / "straight", reached + 1, "--resume"))
     assert reached > 3
