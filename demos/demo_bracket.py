@@ -19,7 +19,7 @@ import dolfinx_multiphase as dm
 import ufl
 from dolfinx import fem, mesh
 
-options = dm.parse_options("bracket", resolution=16)
+options = dm.parse_options("bracket", resolution=20)
 cells = options.resolution
 plate = mesh.create_rectangle(
     MPI.COMM_WORLD, [[0, 0], [1.5, 1]], [3 * cells // 2, cells], diagonal=mesh.DiagonalType.crossed

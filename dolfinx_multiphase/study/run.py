@@ -247,7 +247,7 @@ class Run:
                 if status == "max_iterations" or self._retries > RETRIES:
                     break
                 if check.unresolved or status != "converged":
-                    self._say(results[-1].message)
+                    self._say(f"Not there yet: {check.unresolved or check.unmet or status}.")
                     if not self._refine():
                         break
                 elif not self._correct(check):
