@@ -73,7 +73,7 @@ def disc(n=12, **settings):
 def test_least_volume_keeps_near_its_limit_on_compliance(method, excess):
     model = cantilever()
     limit = 1.5 * model.compliance.value()
-    optimiser = method(model.volume, [model.compliance <= limit], max_iterations=30, progress=False)
+    optimiser = method(model.volume, [model.compliance <= limit], max_iterations=40, progress=False)
     assert max(step.constraints[0] for step in optimiser) < excess * limit
     assert model.volume.value() < 0.5
 

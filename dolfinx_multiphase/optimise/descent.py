@@ -44,7 +44,7 @@ WINDOW = 15
 #: up to three times what it will once its shape has adapted.
 BOLDNESS = 2.0
 
-#: No change of topology may raise the objective by more than this share. A constraint that is hard
+#: No removal may raise the objective by more than this share. A constraint that is hard
 #: to meet has a large multiplier, which would otherwise pay for breaking the design.
 RUINOUS = 0.25
 
@@ -354,7 +354,7 @@ class Descent:
         fresh = [p for p in proposals if np.all(np.linalg.norm(known - p.place, axis=1) > near)]
 
         def objection(terms: np.ndarray) -> str:
-            if (rise := terms[0] / self._here.scales[0]) > RUINOUS:
+            if verb == "removing" and (rise := terms[0] / self._here.scales[0]) > RUINOUS:
                 return f"the objective rises by {rise:.0%}"
             if memory.exploring and verb == "adding":
                 terms = terms[:-1]  # A hole's rim costs least once the hole has grown.
