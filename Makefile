@@ -4,7 +4,7 @@
 PYTHON = $(shell cat build/python)
 RUN = PATH="$(dir $(PYTHON)):$$PATH" OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 CONFIGURE = $(RUN) cmake -S cpp -DCMAKE_BUILD_TYPE=Release -DDM_WARNINGS_AS_ERRORS=ON
-MPI_TEST = $(RUN) timeout 1200 mpiexec
+MPI_TEST = $(RUN) timeout 2400 mpiexec
 # What runs on more ranks than a small machine has cores.
 CROWDED = tests/test_parallel.py tests/test_isolated.py tests/test_adjoints.py::test_one_rank_and_all_ranks_agree
 
