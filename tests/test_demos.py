@@ -45,13 +45,10 @@ def test_a_few_iterations(name, options, first, targets, load, folder):
     misses = abs(volumes - targets).sum(axis=1)
     assert misses[-1] < 0.97 * misses[0]
     assert load is None or columns["load"] == pytest.approx([load] * 4, rel=1e-12)
-    for k, phi in enumerate(J.level_sets):
-        phi.x.array[:] -= 7e-4 * (
-            k + 1
-        )  # A new inclusion gives two level sets one outline: a kink.
-    orders = [dm.taylor_test(J, phi, steps=STEPS).order for phi in J.level_sets]
-    # The order is infinite for the level set of a phase that is yet to appear.
-    assert min(orders) == pytest.approx(2, abs=0.1)
+    results = [dm.taylor_test(J, phi, steps=STEPS) for phi in J.level_sets]
+    # The level set of a phase that is yet to appear has no effect, so it has no order.
+    orders = [r.order for r in results if abs(r.derivative) > 1e-10 * J.value()]
+    assert orders and orders == pytest.approx([2] * len(orders), abs=0.1)
     written = {path.name for path in folder.iterdir()}
     assert {"design.png", "history.png", "checkpoint.dmc"} < written and list(folder.glob("*.pvd"))
 
