@@ -7,14 +7,14 @@ never changes the topology, or makes one batch of changes to the topology.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from dolfinx import fem
 from dolfinx_multiphase.levelset.design import Design
 from dolfinx_multiphase.levelset.surfaces import Samples
-from dolfinx_multiphase.optimise import topology
+from dolfinx_multiphase.optimise import pruning, topology
 from dolfinx_multiphase.optimise.connections import Connections
 from dolfinx_multiphase.optimise.design import Evolution, Reinitialisation
 from dolfinx_multiphase.optimise.moves import LONGEST, Move
@@ -188,7 +188,7 @@ class Descent:
                     memory.lowest, memory.stale = merit, 0
             # Early on, thin parts are mostly the debris of the first holes.
             self.crowded = turn == EVERY and memory.age > WINDOW
-            self.crowded &= topology.crowding(self._here, weights, self._scale.h) > CROWDED[changed]
+            self.crowded &= pruning.crowding(self._here, weights, self._scale.h) > CROWDED[changed]
             yield self._now
 
     def _values(self) -> np.ndarray:
@@ -311,14 +311,17 @@ class Descent:
         return not reason
 
     def _remove(self) -> bool:
-        """Try removing thin members and gaps: first those that do nothing, then the underused."""
+        """Try removing thin members and gaps."""
         weights, symmetry = self._move(0).multipliers, self._sensitivities.symmetry
-        for pressure in (topology.IDLE, topology.PRESSED):
-            thin, h = self._here.model.thin, self._scale.h
-            proposals = topology.removals(self.design, thin, weights, h, symmetry, pressure)
-            if self._confirms("removing", "thin part", proposals, weights):
-                return True
-        return False
+        thin, h = self._here.model.thin, self._scale.h
+        nouns, changed = ("spare member", "idle part", "thin part"), False
+        for batches in list(pruning.removals(self.design, thin, weights, h, symmetry)):
+            self.design._values = self._start
+            if any(self._confirms("removing", *pair, weights) for pair in zip(nouns, batches)):
+                self._start, area, changed = self.design._values, self._sensitivities.area(), True
+                self._here = replace(self._here, values=self._values(), area=area)
+        self.design._values = self._start
+        return changed
 
     def _insert(self) -> bool:
         """Try new holes and inclusions."""

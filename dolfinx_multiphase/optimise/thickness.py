@@ -27,6 +27,7 @@ class ThinPieces:
         spreading: The matrix that integrates values on these pieces against each vertex's hat.
         directions: The level sets' speeds that move the surface outwards, by their shares of it.
         least: The least outward move at each vertex. It keeps a neck within 0.6 cells of the limit.
+        elsewhere: The midpoints of the surface's other pieces.
     """
 
     limit: float
@@ -41,6 +42,7 @@ class ThinPieces:
     spreading: sparse.csr_array
     directions: np.ndarray
     least: np.ndarray
+    elsewhere: np.ndarray
 
     def pressure(self, multipliers: np.ndarray) -> np.ndarray:
         """Return the speed at which descent on the Lagrangian would move each piece inwards."""
@@ -105,4 +107,5 @@ def thin_pieces(
         spreading,
         rates * abs(rates) / np.maximum(squares, 0.25)[:, None],
         least,
+        np.delete(samples.points, thin, axis=0),
     )

@@ -1,12 +1,11 @@
 # SPDX-License-Identifier: MIT
-"""Changes of topology: where to put new holes and inclusions, and which thin features to remove.
+"""Changes of topology, and where to put new holes and inclusions.
 
-Both paint a phase over some balls. These are proposals, and only a solve can confirm them.
+A change paints a phase over some balls. It is a proposal, and only a solve can confirm it.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import compress
 
 import numpy as np
 
@@ -15,17 +14,11 @@ from dolfinx_multiphase.geometry.sets import current_cuts
 from dolfinx_multiphase.levelset.design import WIDTH, Design
 from dolfinx_multiphase.levelset.halo import nearest
 from dolfinx_multiphase.levelset.surfaces import OUTSIDE, Samples
-from dolfinx_multiphase.optimise.sensitivities import Point
 from dolfinx_multiphase.optimise.symmetry import Symmetry
-from dolfinx_multiphase.optimise.thickness import ThinPieces
 
 #: A hole is proposed where the estimated gain is this share of its terms' total size. For a
 #: compliance, that is where the energy density is under 0.6 of the price of material.
 WORTH_A_HOLE = 0.25
-
-#: The speeds at which a thin feature must be pressed thinner to be idle, and underused. One
-#: that does nothing at all is pressed at about 0.6.
-IDLE, PRESSED = 0.45, 0.1
 
 #: The largest share of the material that one batch of holes replaces: two steps' worth.
 BATCH = 0.08
@@ -94,56 +87,6 @@ class Islands:
             shape = np.where(marked, -1, WIDTH) * vertices.sizes
             values = design._layout.painted(design._values, [void], shape)
             design._values = design._with_kept(design._redistanced(values))
-
-
-def crowding(point: Point, multipliers: np.ndarray, h: float) -> float:
-    """Return the share of the interfaces that is at the least thickness, and pressed thinner."""
-    area = sum(
-        t.areas[(t.thickness < t.limit + h / 4) & (t.pressure(multipliers) > PRESSED)].sum()
-        for t in point.model.thin
-    )
-    return point.model.vertices.comm.allreduce(area) / (point.area or np.inf)
-
-
-def removals(
-    design: Design,
-    thin: Sequence[ThinPieces],
-    multipliers: np.ndarray,
-    h: float,
-    symmetry: Symmetry,
-    pressed: float,
-) -> list[Proposal]:
-    """List the members and gaps that are at their least thickness and pressed thinner, best first.
-
-    Args:
-        design: The design.
-        thin: Each phase's thin pieces.
-        multipliers: The Lagrangian's weight on each functional.
-        h: The cell size.
-        symmetry: The planes of symmetry. Only one of each set of mirror images is listed.
-        pressed: The least pressure.
-    """
-    vertices, proposals = design._vertices, []
-    for pieces in thin:
-        pressure = pieces.pressure(multipliers)
-        chosen = (pressure > pressed) & (pieces.thickness < pieces.limit + 0.5 * h)
-        chosen &= pieces.beyond != OUTSIDE
-        if not vertices.comm.allreduce(np.count_nonzero(chosen)):
-            continue
-        # The balls reach a third of a cell beyond the feature, to leave no skin of it.
-        balls = np.c_[pieces.middles, pieces.thickness / 2 + h / 2, pieces.beyond][chosen]
-        corners, areas = pieces.vertices[chosen], pieces.areas[chosen]
-        distances, found = nearest(vertices.comm, balls, vertices.x, pieces.limit + h)
-        groups = vertices.groups((distances < found[:, 3] - h / 2) | vertices.marked(corners))
-        count, labels = int(vertices.largest(groups)) + 1, groups[corners[:, 0]]
-        sums = np.zeros((count, 5))
-        np.add.at(sums, labels, areas[:, None] * np.c_[balls[:, :3], pressure[chosen], areas**0])
-        for group, total in enumerate(vertices.comm.allreduce(sums)):
-            if total[4] > 0:
-                mean = total / total[4]
-                proposals.append(Proposal(mean[3], mean[:3], balls[labels == group]))
-    in_front = symmetry.in_front(np.reshape([p.place for p in proposals], (-1, 3)))
-    return sorted(compress(proposals, in_front), key=lambda p: -p.score)
 
 
 def insertions(
