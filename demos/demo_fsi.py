@@ -103,8 +103,10 @@ def stokes(design, V):
 
 # ## The solids
 #
-# The fluid's stress loads each solid where they touch. Loose pieces take no load, and rest on
-# springs. They could shield the structure at no cost, but the optimiser does not let them stay.
+# The fluid loads each solid where they touch, with the traction that Nitsche's terms exert,
+# $\nabla u\, n - p n + \gamma u / h$. On a no-slip wall that is $\sigma n$, but the stress of the
+# discrete flow alone makes the objective vary by a quarter from mesh to mesh, where this gives 1%.
+# Loose pieces take no load, and rest on springs. The optimiser does not let them stay.
 
 # +
 young, poisson = [1.0, 0.1], 0.3
@@ -119,7 +121,7 @@ def model(design):
     V = fem.functionspace(design.mesh, ("Lagrange", 1, (2,)))
     flow, floor = stokes(design, V), side(design, 1, 0)
     velocity, pressure = flow.u
-    fluid_stress = 2 * ufl.sym(ufl.grad(velocity)) - pressure * ufl.Identity(2)
+    h = ufl.CellDiameter(design.mesh)
     solids, stress = [design[name] for name in names], [hooke(E) for E in young]
     loose, dx = dm.isolated_volumes(design.material, facets=floor), list(map(dm.dx, solids))
 
@@ -134,8 +136,10 @@ def model(design):
     b, L = energy(d, s) + dm.nitsche_coupling(d, s, stress, dm.interface(*solids), 100, young), 0
     for i, phase in enumerate(solids):
         wetted = dm.interface(phase, design["void"])
+        n = dm.normal(wetted)
+        traction = ufl.grad(velocity) * n - pressure * n + 100 / h * velocity
         b += dm.ghost_penalty(d[i], s[i], phase, 0.01 * young[i])
-        L += (1 - loose) * ufl.dot(fluid_stress * dm.normal(wetted), s[i]) * dm.dGamma(wetted)
+        L += (1 - loose) * ufl.dot(traction, s[i]) * dm.dGamma(wetted)
     bc = fem.dirichletbc(np.zeros(2), fem.locate_dofs_topological(V, 1, floor), V)
     structure = dm.LinearProblem(b, L, bcs=[bc])
 

@@ -133,6 +133,7 @@ class Descent:
         memory: The state to resume from, with ``previous``, the last move.
         status: ``"running"``, ``"converged"``, ``"constraints_unmet"`` or ``"stalled"``.
         crowded: Whether members or gaps at their least thickness now hold the design back.
+        islands: The material that nothing holds. No trial keeps any.
         surfaces: Each phase's surface, before the last iteration.
         notes: What became of the last iteration's trials.
     """
@@ -151,7 +152,7 @@ class Descent:
         self._functionals, self._unequal, self._scale = functionals, unequal, scale
         self._evolve, self._reinitialise = evolve, reinitialise
         self.connections = Connections(functionals, design.level_sets)
-        self._islands = topology.Islands(design, self.connections.supports)
+        self.islands = topology.Islands(design, self.connections.supports)
         self._sensitivities = Sensitivities(design, functionals, scale.limits, scale.h)
         self.status, self.crowded, self.notes = "running", False, list[str]()
         self.surfaces: list[Samples] = []
@@ -295,6 +296,7 @@ class Descent:
         here, design = self._here, self.design
         self._now.trials += 1
         design._values = design._with_kept(self._sensitivities.symmetry.averaged(values))
+        self.islands.drop()  # A floating piece could act on a flow, say, though nothing holds it.
         if np.any(self.connections.loose() > self._loose):
             reason = "it cuts off a load, a port or a support"
         else:
@@ -342,7 +344,7 @@ class Descent:
             here.surfaces,
             here.densities * np.r_[1, np.maximum(weights[1:], floor)],
             wall,
-            not self._islands.possible,
+            not self.islands.possible,
             self._sensitivities.symmetry,
         )
         return self._confirms("adding", "hole or inclusion", proposals, weights)
@@ -371,9 +373,7 @@ class Descent:
                 break
             what = f"{verb} {count} × {noun}"
             values = topology.painted(design, self._start, fresh[:count], symmetry)
-            design._values = design._with_kept(design._redistanced(values))
-            self._islands.drop()
-            if self._accepts(what, design._values, weights, objection):
+            if self._accepts(what, design._redistanced(values), weights, objection):
                 self.notes.append(f"accepted {what}")
                 memory.slope = 0.0
                 return True

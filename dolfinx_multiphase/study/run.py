@@ -82,6 +82,7 @@ class Run:
             self._say(
                 "A kept part had no path to a support, so the material was grown to join them."
             )
+        self._descent.islands.drop()
         del old
         gc.collect()  # A mesh and its factorisations are held in cycles, and are large.
 
