@@ -94,6 +94,15 @@ class Layout:
         signs = self.common_signs(phases)
         return np.where(signs == 0, values, signs * np.maximum(signs * values, -shape[:, None]))
 
+    def erased(self, values: np.ndarray, phase: int, heir: int, shape: np.ndarray) -> np.ndarray:
+        """Return level sets in which a phase yields to a neighbour where ``shape`` is negative."""
+        signs = self.signs[phase]
+        if len(self.names) > 2:
+            # Other phases are spared, but for a margin that leaves no skin of this one.
+            own = np.where(signs == 0, -np.inf, -signs * values).max(axis=1)
+            shape = np.maximum(shape, own + shape / 2 * (shape < 0))
+        return self.painted(values, [heir], shape)
+
     def holds(self, values: np.ndarray, phase: int) -> np.ndarray:
         """Tell which vertices lie in a phase, kept parts aside."""
         return self.regions([_Mask(column < 0) for column in values.T])[phase].mask
@@ -139,6 +148,11 @@ class LeastWins(Layout):
         chosen = np.isin(np.arange(self.count), phases)
         drop = np.maximum(values[:, chosen].min(axis=1) - shape, 0)
         return np.where(chosen, values - drop[:, None], np.maximum(values, -shape[:, None]))
+
+    def erased(self, values: np.ndarray, phase: int, heir: int, shape: np.ndarray) -> np.ndarray:
+        """Return level sets in which a phase yields, where ``shape`` is negative, to the nearest."""
+        chosen = np.arange(self.count) == phase
+        return np.where(chosen, np.maximum(values, -shape[:, None]), values)
 
     def holds(self, values: np.ndarray, phase: int) -> np.ndarray:
         """Tell which vertices lie in a phase, kept parts aside."""

@@ -51,14 +51,17 @@ def split(mesh: Mesh, cells: np.ndarray, longest_only: bool = False) -> Mesh:
     return refine(mesh, np.unique(edges), partitioner, RefinementOption.none)[0]
 
 
-def mesh_for(design: Design, size: float, everywhere: bool = False) -> Mesh:
+def mesh_for(design: Design, size: float, everywhere: bool = False, bulk: int = 0) -> Mesh:
     """Refine a design's first mesh until the cells round its surfaces have this size. Collective.
 
-    With ``everywhere``, so have all other cells that are not within kept parts.
+    With ``everywhere``, so have all other cells that are not within kept parts. The cells
+    that are left coarser than that are halved ``bulk`` times.
     """
     mesh, vertices = design._coarsest, design._vertices
     points = np.vstack([samples.points for samples in sample_surfaces(design)])
     kept = np.min([vertices.sizes, *(part.values for part in design._kept.values())], axis=0)
+    for _ in range(bulk * mesh.topology.dim):
+        mesh = split(mesh, np.flatnonzero(diameters(mesh) > SLACK * size), longest_only=True)
     while True:
         sizes = diameters(mesh)
         cells = np.flatnonzero(sizes > SLACK * size)

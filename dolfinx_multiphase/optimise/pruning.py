@@ -40,6 +40,7 @@ class _Thin:
     """The thin pieces of one phase, with their pressures and the balls that would remove them."""
 
     design: Design
+    phase: int | None
     pieces: ThinPieces
     pressure: np.ndarray
     h: float
@@ -65,9 +66,9 @@ class _Thin:
         columns = np.c_[balls[:, :3], self.pressure[chosen], areas**0]
         np.add.at(sums, labels, areas[:, None] * columns)
         return {
-            group: Proposal(total[3] / total[4], total[:3] / total[4], balls[labels == group])
-            for group, total in enumerate(vertices.comm.allreduce(sums))
-            if total[4] > 0
+            group: Proposal(sum_[3] / sum_[4], sum_[:3] / sum_[4], balls[labels == group], self.phase)
+            for group, sum_ in enumerate(vertices.comm.allreduce(sums))
+            if sum_[4] > 0
         }
 
     def contacts(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -110,8 +111,8 @@ def removals(
     """
     vertices, layout, values = design._vertices, design._layout, design._values
     insides = [layout.holds(values, phase) for phase in range(len(layout.names))]
-    for pieces, inside in zip(thin, [*insides, ~insides[-1]]):
-        own = _Thin(design, pieces, pieces.pressure(multipliers), h)
+    for pieces, (phase, inside) in zip(thin, [*enumerate(insides), (None, ~insides[-1])]):
+        own = _Thin(design, phase, pieces, pieces.pressure(multipliers), h)
         narrow = pieces.thickness < pieces.limit + h / 2
         movable = narrow & (pieces.beyond != OUTSIDE)
         if not vertices.comm.allreduce(np.count_nonzero(movable & (own.pressure > PRESSED))):

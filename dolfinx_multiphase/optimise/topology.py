@@ -35,17 +35,19 @@ class Proposal:
         score: How promising it is.
         place: A point by which to know it again, the same on every rank.
         balls: This rank's balls, as rows of centre, radius and the phase to paint.
+        replaces: The only phase that is painted over, or None for all.
     """
 
     score: float
     place: np.ndarray
     balls: np.ndarray
+    replaces: int | None = None
 
 
 def painted(
     design: Design, values: np.ndarray, proposals: Sequence[Proposal], symmetry: Symmetry
 ) -> np.ndarray:
-    """Return level sets with the proposals carried out. Collective."""
+    """Return level sets with some proposals, which replace the same phase, made. Collective."""
     vertices, balls = design._vertices, np.vstack([p.balls for p in proposals])
     far = WIDTH * vertices.sizes
     reach = vertices.largest(balls[:, 3]) + vertices.largest(far)
@@ -54,7 +56,10 @@ def painted(
         if vertices.comm.allreduce(len(own)):
             distances, found = nearest(vertices.comm, own, vertices.x, reach)
             shape = symmetry.united(np.minimum(distances - found[:, 3], far))
-            values = design._layout.painted(values, [phase], shape)
+            if (old := proposals[0].replaces) is None:
+                values = design._layout.painted(values, [phase], shape)
+            else:
+                values = design._layout.erased(values, old, phase, shape)
     return values
 
 

@@ -51,6 +51,7 @@ class Run:
         self._model, self._plan, self._settings, self._folder = model, plan, settings, folder
         self.history: list[Step] = []
         self._level, self._final, self._retries = plan.first, False, 0
+        self._bulk = 0  # How often the cells far from the surfaces are halved.
 
     def _say(self, text: str) -> None:
         if self._settings.progress and self._design.mesh.comm.rank == 0:
@@ -87,7 +88,7 @@ class Run:
         gc.collect()  # A mesh and its factorisations are held in cycles, and are large.
 
     def _remeshed(self, design: Design, level: int, everywhere: bool = False) -> Design:
-        design = design.on(mesh_for(design, self._plan.size / 2**level, everywhere))
+        design = design.on(mesh_for(design, self._plan.size / 2**level, everywhere, self._bulk))
         design._values = design._with_kept(design._redistanced(design._values))
         return design
 
@@ -143,7 +144,7 @@ class Run:
             )
         design, values = restored(design, saved, 2 * count)
         design._values = values[:, :count]
-        self._level, self._final, self._retries = saved.state["stage"]
+        self._level, self._final, self._retries, self._bulk = saved.state["stage"]
         self._open_stage(design, Memory(**saved.state["memory"]))
         self._descent.previous = values[:, count:]
 
@@ -175,7 +176,7 @@ class Run:
         if self._folder:
             state = {
                 "cells": self._plan.cells,
-                "stage": [self._level, self._final, self._retries],
+                "stage": [self._level, self._final, self._retries, self._bulk],
                 "memory": dataclasses.asdict(self._descent.memory),
             }
             values = np.c_[self._design._values, self._descent.previous]
@@ -215,6 +216,23 @@ class Run:
         self._open_stage(design, Memory(memory.multipliers, zeros, EXPLORATION // 2))
         return True
 
+    def _refine_bulk(self, check: Check) -> bool:
+        """Halve the cells far from the surfaces, if they cause most of the error that was found."""
+        size, sizes = self._plan.size / 2**self._level, self._instance.magnitudes()
+        mesh = mesh_for(self._design, size, bulk=self._bulk + 1)
+        if count_cells(mesh) > self._plan.max_cells or not np.all(np.isfinite(check.fine)):
+            return False
+        design = self._design.on(mesh)
+        values = instantiate(self._model, design).values()
+        left, found = (max(abs(np.subtract(check.fine, v)) / sizes) for v in (values, check.coarse))
+        if not left < found / 2:
+            return False
+        self._bulk += 1
+        memory = self._descent.memory
+        design._values = design._with_kept(design._redistanced(design._values))
+        self._open_stage(design, Memory(memory.multipliers, [0.0] * len(memory.offsets)))
+        return True
+
     def _correct(self, check: Check) -> bool:
         """Shift the constraints by their discretisation errors, if they would not hold without."""
         memory, unequal = self._descent.memory, self._instance.unequal
@@ -249,7 +267,7 @@ class Run:
                     break
                 if check.unresolved or status != "converged":
                     self._say(f"Not there yet: {check.unresolved or check.unmet or status}.")
-                    if not self._refine():
+                    if not (self._refine_bulk(check) or self._refine()):
                         break
                 elif not self._correct(check):
                     break
