@@ -93,7 +93,9 @@ def thin_pieces(
     spreading = sparse.csr_array(to_pieces[thin].T * (held * samples.areas[thin]))
     least = share * (limit - 1.2 * longest - thickness)
     sums, weights = vertices.summed(spreading @ np.c_[least, share > 0.1]).T
-    least = np.where(weights > 0, sums / np.where(weights > 0, weights, 1), -np.inf)
+    # A few jagged pieces, as at a triple line, make no neck. Bounding those would roughen it more.
+    necks = weights > areas / 2
+    least = np.where(necks, sums / np.where(necks, weights, 1), -np.inf)
     return ThinPieces(
         limit,
         thickness,
