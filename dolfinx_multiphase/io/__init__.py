@@ -1,7 +1,8 @@
 # SPDX-License-Identifier: MIT
-"""Checkpoints, ParaView and STL output, plots, and recorded runs."""
+"""Checkpoints, ParaView and STL output, fitted meshes, pictures, and recorded runs."""
 
 from dolfinx_multiphase.io.checkpoint import load_checkpoint, save_checkpoint
+from dolfinx_multiphase.io.fitted import FittedMesh, fitted_mesh
 from dolfinx_multiphase.io.options import parse_options
 from dolfinx_multiphase.io.paraview import ParaViewWriter
 from dolfinx_multiphase.io.plots import plot_design, plot_history, to_pyvista
@@ -9,7 +10,9 @@ from dolfinx_multiphase.io.recording import record
 from dolfinx_multiphase.io.stl import write_stl
 
 __all__ = [
+    "FittedMesh",
     "ParaViewWriter",
+    "fitted_mesh",
     "load_checkpoint",
     "parse_options",
     "plot_design",

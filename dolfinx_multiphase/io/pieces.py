@@ -8,6 +8,7 @@ import numpy as np
 
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from dolfinx_multiphase.backend import LiveFunction
 from dolfinx_multiphase.geometry import Region, Surface, boundary, exterior_simplices, simplices
 from dolfinx_multiphase.parallel import collective
@@ -35,6 +36,15 @@ class Grid:
     def cell_type(self) -> int:
         """VTK's number for the shape of the pieces."""
         return _VTK_TYPES[self.cells.shape[1]]
+
+
+def check_phases(phases: Mapping[str, Region]) -> Mesh:
+    """Return the mesh of some regions by name, or refuse them."""
+    if not isinstance(phases, Mapping) or not all(isinstance(r, Region) for r in phases.values()):
+        raise TypeError("phases must map names to regions, as in {'solid': Region(phi)}.")
+    if len({id(region.mesh) for region in phases.values()}) != 1:
+        raise ValueError("There must be at least one phase, and all on one mesh.")
+    return next(iter(phases.values())).mesh
 
 
 def check_fields(domain: Region | Surface, fields: Mapping[str, fem.Function]) -> None:

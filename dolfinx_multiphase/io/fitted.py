@@ -1,0 +1,184 @@
+# SPDX-License-Identifier: MIT
+"""Meshes that conform to the phases, for a solver that knows nothing of level sets."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+
+import basix.ufl
+import dolfinx
+import ufl
+from dolfinx.io.gmsh import MeshData, PhysicalGroup
+from dolfinx.mesh import MeshTags
+from dolfinx_multiphase.geometry import Region
+from dolfinx_multiphase.io.fitting.draft import qualities
+from dolfinx_multiphase.io.fitting.gathering import OFFSET, UNTAGGED, gather
+from dolfinx_multiphase.io.fitting.splitting import split
+from dolfinx_multiphase.io.fitting.steps import fit
+from dolfinx_multiphase.io.mesh_files import write_mesh
+from dolfinx_multiphase.io.optional import need
+from dolfinx_multiphase.io.pieces import check_phases
+from dolfinx_multiphase.levelset.design import Design
+from dolfinx_multiphase.parallel import collective
+
+
+class FittedMesh(MeshData):
+    """What :func:`fitted_mesh` returns: the ``MeshData`` of DOLFINx's Gmsh reader, which can save.
+
+    Attributes:
+        mesh: The mesh, on the regions' communicator and with ghost cells.
+        cell_tags: Each cell's phase: 1, 2, ... in the order given.
+        facet_tags: The background mesh's facet tags, wherever there is material on those facets.
+        physical_groups: The dimension and number of each phase, and of each named facet tag.
+    """
+
+    def write(self, path: str | os.PathLike) -> None:
+        """Save the mesh and its tags as ``.xdmf``, or as Gmsh's ``.msh``. Collective."""
+        write_mesh(path, self)
+
+    @property
+    def quality(self) -> float:
+        """The least volume of a cell, over that of a regular one as long as it. Collective."""
+        geometry = self.mesh.geometry
+        local = abs(qualities(geometry.x[geometry.dofmaps[0], : geometry.dim])).min(initial=1)
+        return float(min(self.mesh.comm.allgather(local)))
+
+
+def fitted_mesh(
+    phases: Mapping[str, Region] | Design,
+    size: float | None = None,
+    *,
+    facet_tags: MeshTags | None = None,
+) -> FittedMesh:
+    """Mesh the phases' true geometry with well-shaped triangles or tetrahedra. Collective.
+
+    The background cells are split along the level sets, and the Mmg library remeshes the pieces.
+    The surfaces are then moved to their L² projection onto the new facets. Each phase keeps its
+    volume to 0.5%, and no cell has under a fiftieth of the volume of a regular one with its longest
+    edge. Where a wedge or a film rules that out, a warning is logged. Flat parts of the background
+    mesh's boundary stay flat to rounding. Rank 0 does the meshing, with the ``fitted`` extra.
+
+    Args:
+        phases: Regions that do not overlap, by name. A :class:`Design` gives its materials, its
+            facet tags and their names.
+        size: The edge length to aim for. Edges are shorter where a surface curves. By default they
+            are as long as those of the background mesh at the same place.
+        facet_tags: Tags of the background mesh's facets, such as supports and loads, to carry over.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 16, 16)
+        >>> disc = dm.Region(dm.level_set(square, dm.ball((0.5, 0.5), 0.3)))
+        >>> fitted = dm.fitted_mesh({"fibre": disc, "resin": ~disc}, size=0.1)
+        >>> fitted.physical_groups["resin"].tag
+        2
+    """
+    names = {}
+    if isinstance(phases, Design):
+        if facet_tags is None:
+            facet_tags, names = phases.facet_tags, getattr(phases, "tag_names", {})
+        phases = phases.regions
+    return fit_phases(phases, size, facet_tags, names).fitted
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A fitted mesh, and what its cells were in the background mesh.
+
+    Attributes:
+        fitted: The mesh.
+        cell_tags: The background mesh's cell tags, on this one.
+        parts: The local cells, ghosts included, in each of the further regions that divide it.
+    """
+
+    fitted: FittedMesh
+    cell_tags: MeshTags
+    parts: list[np.ndarray]
+
+
+def fit_phases(
+    phases: Mapping[str, Region],
+    size: float | None,
+    facet_tags: MeshTags | None,
+    names: Mapping[str, tuple[int, int]],
+    cell_tags: MeshTags | None = None,
+    parts: Sequence[Region] = (),
+) -> Fit:
+    """Do :func:`fitted_mesh`, conforming also to the cell tags and to some further regions."""
+    background = check_phases(phases)
+    _check(background, size, facet_tags)
+    comm, dim, count = background.comm, background.topology.dim, len(phases)
+    gathered = gather([*phases.values(), *parts], count, cell_tags, facet_tags)
+    x, cells, facets = np.empty((0, dim)), np.empty((0, dim + 1), int), np.empty((0, dim), int)
+    labels, codes, kinds = np.empty(0, int), np.empty(0, int), None
+    with collective(comm):
+        if gathered is not None:
+            need("mmgpy", "fitted")
+            draft, kinds, marks = split(*gathered, count)
+            _refuse_overlaps(list(phases), kinds[:, 1 : 1 + count])
+            draft = fit(draft, kinds[:, 1:].argmax(axis=1), marks, size)
+            x, cells, labels, codes = draft.x, draft.cells, draft.labels, marks[draft.patches] // 2
+            facets, codes = draft.facets[codes != UNTAGGED], codes[codes != UNTAGGED]
+    element = basix.ufl.element("Lagrange", background.basix_cell(), 1, shape=(dim,))
+    partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
+    mesh = dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), x, partitioner)
+    labelled = _distributed(mesh, cells, labels)
+    local, rows = labelled.indices, comm.bcast(kinds)[labelled.values]
+
+    def on_cells(chosen: np.ndarray | slice, values: np.ndarray) -> MeshTags:
+        tags = dolfinx.mesh.meshtags(mesh, dim, local[chosen], values[chosen].astype(np.int32))
+        tags.name = "cell_tags"
+        return tags
+
+    carried = _distributed(mesh, facets, codes - OFFSET)
+    carried.name = "facet_tags"
+    groups = {name: PhysicalGroup(*group) for name, group in names.items() if group[0] == dim - 1}
+    groups |= {name: PhysicalGroup(dim, number) for number, name in enumerate(phases, 1)}
+    numbers = on_cells(slice(None), 1 + rows[:, 1:].argmax(axis=1))
+    return Fit(
+        FittedMesh(mesh, numbers, carried, None, None, groups),
+        on_cells(rows[:, 0] != UNTAGGED, rows[:, 0] - OFFSET),
+        [local[column > 0] for column in rows[:, 1 + count :].T],
+    )
+
+
+def _check(mesh: dolfinx.mesh.Mesh, size: float | None, facet_tags: MeshTags | None) -> None:
+    if mesh.geometry.dim != mesh.topology.dim:
+        raise ValueError("A fitted mesh needs a flat background mesh in 2D. Read it with gdim=2.")
+    if not isinstance(size, Real | None):
+        raise TypeError(f"size must be a length, not {type(size).__name__}.")
+    if size is not None and not 0 < size < np.inf:
+        raise ValueError(f"size must be a positive length, not {size}.")
+    if facet_tags is None:
+        return
+    if not isinstance(facet_tags, MeshTags) or facet_tags.dim != mesh.topology.dim - 1:
+        raise TypeError("facet_tags must be MeshTags of the background mesh's facets.")
+    if facet_tags.topology.index_map(0) is not mesh.topology.index_map(0):
+        raise ValueError(
+            "facet_tags belong to another mesh than the regions. After dm.minimise, those on the "
+            "refined mesh are result.design.facet_tags."
+        )
+
+
+def _refuse_overlaps(names: list[str], holders: np.ndarray) -> None:
+    for row in holders[holders.sum(axis=1) > 1]:
+        a, b = (names[i] for i in np.flatnonzero(row)[:2])
+        raise ValueError(
+            f"The phases {a!r} and {b!r} overlap, but a cell has only one. Subtract one region "
+            "from the other."
+        )
+
+
+def _distributed(mesh: dolfinx.mesh.Mesh, entities: np.ndarray, values: np.ndarray) -> MeshTags:
+    """Return tags for entities that rank 0 lists by the input numbers of their vertices."""
+    dim = entities.shape[1] - 1
+    mesh.topology.create_entities(dim)
+    mesh.topology.create_connectivity(dim, mesh.topology.dim)
+    local, values = dolfinx.io.distribute_entity_data(
+        mesh, dim, entities.astype(np.int64), values.astype(np.int32)
+    )
+    return dolfinx.mesh.meshtags_from_entities(
+        mesh, dim, dolfinx.graph.adjacencylist(local), values.astype(np.int32)
+    )

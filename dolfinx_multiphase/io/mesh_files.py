@@ -1,0 +1,99 @@
+# SPDX-License-Identifier: MIT
+"""Writing a mesh with its tags, as XDMF or in Gmsh's format."""
+
+import os
+from pathlib import Path
+from typing import TextIO
+from xml.etree import ElementTree
+
+import numpy as np
+
+from dolfinx.io import XDMFFile
+from dolfinx.io.gmsh import MeshData
+from dolfinx.mesh import Mesh, MeshTags, entities_to_geometry
+from dolfinx_multiphase.io.files import check_path, replacing
+from dolfinx_multiphase.parallel import collective
+
+_GMSH_TYPES = {1: 1, 2: 2, 3: 4}  # Line, triangle and tetrahedron, by dimension.
+
+
+def write_mesh(path: str | os.PathLike, data: MeshData) -> None:
+    """Write a mesh of simplices with cell and facet tags, as its suffix says. Collective."""
+    path = check_path(path)
+    writers = {".xdmf": _write_xdmf, ".msh": _write_msh}
+    if path.suffix.lower() not in writers:
+        raise ValueError(f"The name of a mesh file must end in .xdmf or .msh, unlike {path}.")
+    writers[path.suffix.lower()](path, data)
+
+
+def _write_xdmf(path: Path, data: MeshData) -> None:
+    comm = data.mesh.comm
+    # HDF5 reports a file that it cannot make on some ranks only, so that is tried first.
+    with collective(comm):
+        if comm.rank == 0:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(b"")
+            path.with_suffix(".h5").write_bytes(b"")
+    with XDMFFile(comm, path, "w") as file:
+        file.write_mesh(data.mesh)
+        file.write_meshtags(data.cell_tags, data.mesh.geometry)
+        if comm.allreduce(len(data.facet_tags.indices)):
+            file.write_meshtags(data.facet_tags, data.mesh.geometry)
+    comm.barrier()
+    with collective(comm):
+        if comm.rank == 0:
+            _name_groups(path, data)
+
+
+def _name_groups(path: Path, data: MeshData) -> None:
+    """Record the groups' names in an XDMF file, which has no element of its own for them."""
+    text = path.read_text(encoding="utf-8")
+    element = ElementTree.Element("Information", Name="physical_groups", Value="names")
+    for name, (dim, tag) in data.physical_groups.items():
+        ElementTree.SubElement(element, "Information", Name=name, Value=f"{tag} {dim}")
+    names = ElementTree.tostring(element, encoding="unicode")
+    path.write_text(text.replace("</Domain>", f"  {names}\n  </Domain>"), encoding="utf-8")
+
+
+def _owned_rows(mesh: Mesh, tags: MeshTags) -> np.ndarray:
+    """Return the tag and then the global node numbers of each tagged entity that this rank owns."""
+    owned = tags.indices < mesh.topology.index_map(tags.dim).size_local
+    nodes = entities_to_geometry(mesh, tags.dim, tags.indices[owned]).ravel()
+    numbers = mesh.geometry.index_map().local_to_global(nodes).reshape(-1, tags.dim + 1)
+    return np.column_stack([tags.values[owned], numbers])
+
+
+def _write_msh(path: Path, data: MeshData) -> None:
+    """Write version 2.2 as text, which every program that knows the format reads."""
+    mesh = data.mesh
+    x = mesh.geometry.x[: mesh.geometry.index_map().size_local]
+    blocks = [_owned_rows(mesh, tags) for tags in (data.facet_tags, data.cell_tags)]
+    parts = mesh.comm.gather([x, *blocks])
+    with collective(mesh.comm):
+        if parts is None:
+            return
+        x, *blocks = map(np.concatenate, zip(*parts))
+        if (least := blocks[0][:, 0].min(initial=1)) < 1:
+            raise ValueError(f"Gmsh numbers its groups from 1, so tag {least} needs .xdmf.")
+        with replacing(path) as temporary, temporary.open("w", encoding="utf-8") as file:
+            file.write("$MeshFormat\n2.2 0 8\n$EndMeshFormat\n")
+            file.write(f"$PhysicalNames\n{len(data.physical_groups)}\n")
+            for name, (dim, tag) in data.physical_groups.items():
+                file.write(f'{dim} {tag} "{name.replace(chr(34), chr(39))}"\n')
+            file.write(f"$EndPhysicalNames\n$Nodes\n{len(x)}\n")
+            np.savetxt(file, np.c_[np.arange(len(x)) + 1, x], "%d %.17g %.17g %.17g")
+            file.write("$EndNodes\n")
+            _write_elements(file, blocks)
+
+
+def _write_elements(file: TextIO, blocks: list[np.ndarray]) -> None:
+    file.write(f"$Elements\n{sum(map(len, blocks))}\n")
+    first = 1
+    for rows in blocks:
+        rows = rows[np.argsort(rows[:, 0], kind="stable")]
+        # An element has two tags: its physical group and its geometric entity, here the same.
+        head = np.tile([_GMSH_TYPES[rows.shape[1] - 2], 2], (len(rows), 1))
+        numbers = first + np.arange(len(rows))
+        np.savetxt(file, np.c_[numbers, head, rows[:, [0, 0]], rows[:, 1:] + 1], "%d")
+        first += len(rows)
+    file.write("$EndElements\n")
