@@ -26,14 +26,14 @@ def _ridges(draft: Draft) -> np.ndarray:
     return rims[ends & (sines > 1e-6)]
 
 
-def remeshed(draft: Draft, resolution: float, finest: float, inner_tags: bool) -> Draft:
+def remeshed(draft: Draft, resolution: float, finest: float, inner: np.ndarray) -> Draft:
     """Return a mesh of the same labels and patches, with edges of about the draft's sizes.
 
     Args:
         draft: The mesh.
         resolution: The usual size of the features that should be followed.
         finest: The size of the smallest of them.
-        inner_tags: Whether some facets are to be preserved that have one label on both sides.
+        inner: Whether each patch is a tag in the interior, perhaps with one label on both sides.
     """
     mmg, dim, ridges = need("mmgpy", "fitted"), draft.dim, _ridges(draft).astype(np.int32)
     cells, facets = (np.ascontiguousarray(a, np.int32) for a in (draft.cells, draft.facets))
@@ -46,6 +46,8 @@ def remeshed(draft: Draft, resolution: float, finest: float, inner_tags: bool) -
         mesh.set_triangles(cells, labels)
         mesh.set_edges(facets, patches)
         mesh.set_corners(ridges)
+        # In 2D, Mmg drops an edge within one label unless it is told to leave it as it is.
+        mesh.set_required_edges(np.flatnonzero(inner[draft.patches]).astype(np.int32))
     else:
         mesh = mmg.MmgMesh3D()
         counts = {"tetrahedra": len(cells), "triangles": len(facets), "edges": len(ridges)}
@@ -63,7 +65,7 @@ def remeshed(draft: Draft, resolution: float, finest: float, inner_tags: bool) -
             hmax=float(draft.sizes.max()),
             hausd=STRAY[dim] * resolution,
             ar=float(np.degrees(CREASE)),
-            opnbdy=int(inner_tags),
+            opnbdy=int(inner.any()),
             verbose=-1,
         )
     except RuntimeError as error:

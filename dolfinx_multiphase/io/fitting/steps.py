@@ -28,7 +28,7 @@ def _phase_volumes(draft: Draft, phases: np.ndarray) -> np.ndarray:
 
 
 def _attempt(
-    draft: Draft, outline: Outline, resolution: float, finest: float, inner: bool
+    draft: Draft, outline: Outline, resolution: float, finest: float, inner: np.ndarray
 ) -> Draft:
     draft = outline.flattened(remeshed(draft, resolution, finest, inner))
     draft = mended(outline.approached(draft), outline)
@@ -58,7 +58,7 @@ def fit(draft: Draft, phases: np.ndarray, marks: np.ndarray, size: float | None)
         # No member is thinner than two background cells, so that is the coarsest that will do.
         resolution, finest = min(size, 2 * resolution), min(size, 2 * finest)
         draft = replace(draft, sizes=np.full(len(draft.x), float(size)))
-    inner, attempts = bool(np.any((marks != 0) & (marks % 2 == 0))), []
+    inner, attempts = (marks != 0) & (marks % 2 == 0), []
     for share in (1, 1 / 2, 1 / 4):
         mesh = _attempt(draft, outline, share * resolution, share * finest, inner)
         error = max(abs(_phase_volumes(mesh, phases)[exact > 0] / exact[exact > 0] - 1))
