@@ -55,6 +55,7 @@ from dolfinx_multiphase.levelset import (
 )
 from dolfinx_multiphase.levelset.design import Design
 from dolfinx_multiphase.optimise import AugmentedLagrangian, HilbertianProjection, Optimiser, Step
+from dolfinx_multiphase.physics import Anisotropic, Elasticity, FittedDesign, Isotropic, NeoHookean
 from dolfinx_multiphase.problems import (
     Functional,
     Inequality,
@@ -71,15 +72,20 @@ from dolfinx_multiphase.study import Check, Result, check_design, minimise
 __version__ = "0.1.0"
 
 __all__ = [
+    "Anisotropic",
     "AugmentedLagrangian",
     "Check",
     "Design",
+    "Elasticity",
+    "FittedDesign",
     "Functional",
     "GeometricReinitialisation",
     "HilbertianExtension",
     "HilbertianProjection",
     "Inequality",
+    "Isotropic",
     "LinearProblem",
+    "NeoHookean",
     "NonlinearProblem",
     "Optimiser",
     "ParaViewWriter",

@@ -1,0 +1,8 @@
+# SPDX-License-Identifier: MIT
+"""Ready-made models of elasticity, conduction and flow, written with the public interface."""
+
+from dolfinx_multiphase.physics.elasticity import Elasticity
+from dolfinx_multiphase.physics.fitted import FittedDesign
+from dolfinx_multiphase.physics.materials import Anisotropic, Isotropic, NeoHookean
+
+__all__ = ["Anisotropic", "Elasticity", "FittedDesign", "Isotropic", "NeoHookean"]

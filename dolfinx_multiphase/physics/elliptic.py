@@ -1,0 +1,223 @@
+# SPDX-License-Identifier: MIT
+"""The problem -div q(u) = f with one field for each phase, as in elasticity and conduction."""
+
+import operator
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import cached_property, reduce
+from typing import Any
+
+import ufl
+from dolfinx import fem
+from dolfinx_multiphase.forms import nitsche_coupling
+from dolfinx_multiphase.physics.model import Model, by_phase
+from dolfinx_multiphase.physics.places import Patch
+from dolfinx_multiphase.physics.supports import Support, attachment, free_motion
+from dolfinx_multiphase.physics.values import Expr, known
+from dolfinx_multiphase.problems import Functional, LinearProblem, amg_options
+
+#: The ghost penalty over the modulus, without and with Nitsche terms. It stiffens thin members, so
+#: it is as small as keeps the matrix well conditioned, or the Nitsche terms coercive.
+GHOST = 0.01, 0.05
+
+#: The Nitsche penalty for degree 1, over c1 c2 / (c1 + c2) for the moduli c of the two sides. With
+#: fluxes weighted to match, this holds at any contrast. It grows as the square of the degree, as
+#: the constant of the inverse inequality does.
+NITSCHE = 40.0
+
+#: The springs under islands, over modulus / size^2 of the mesh. Islands carry no load, so this only
+#: has to keep the matrix regular.
+SPRINGS = 1e-4
+
+#: The name of a load case; None for every case.
+Case = Hashable
+
+
+def with_materials(design: Any, given: Mapping[str, Any] | None, named: Mapping[str, Any]) -> dict:
+    """Return the material of each phase that has one, in the design's order."""
+    data = by_phase(design, given, named)
+    if missing := [name for name in design.phases if name not in data]:
+        raise ValueError(
+            f"The phases {missing} have no material. Give each one, or None to treat it as void."
+        )
+    materials = {n: data[n] for n in [*design.phases, "void"] if data.get(n) is not None}
+    if not materials:
+        raise ValueError("Every material is None, so there is nothing to solve on.")
+    return materials
+
+
+class Elliptic(Model):
+    """A model with one field for each phase, joined by Nitsche's method, and with load cases.
+
+    Attributes:
+        space: The function space of each field.
+        u: Each phase's trial function, for terms of your own.
+        v: Each phase's test function.
+        bcs: The Dirichlet conditions.
+    """
+
+    #: What the field is called in ParaView.
+    _field: str
+
+    def _set_up(
+        self,
+        shape: tuple[int, ...],
+        fluxes: Mapping[str, Callable[[Expr], Expr]],
+        moduli: Mapping[str, float],
+    ) -> None:
+        self.space = V = fem.functionspace(self._mesh, ("Lagrange", self.degree, shape))
+        self._count = 1 if self._geometry.fitted else len(self.phases)
+        if self._count == 1:
+            trial, test = [ufl.TrialFunction(V)], [ufl.TestFunction(V)]
+        else:
+            W = ufl.MixedFunctionSpace(*[V] * self._count)
+            trial, test = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+        self.u, self.v = self._named(trial), self._named(test)
+        self.bcs: list[fem.DirichletBC] = []
+        self._fluxes, self._moduli = fluxes, {n: self._constant(c) for n, c in moduli.items()}
+        self._dx = {name: self._geometry.dx(name) for name in self.phases}
+        self._supports: list[Support] = []
+        self._weakly_held: list[Patch] = []
+        self._stiffening: list[ufl.Form] = []
+        # Loads are written last, when it is known which material the supports hold.
+        self._loads: list[tuple[Case, Callable[[], ufl.Form]]] = []
+        self._problems: dict[Case, Any] = {}
+        self._seen: dict[Case, int] = {}
+        self._held_by_user = False
+
+    def _named(self, fields: Sequence[Expr]) -> dict[str, Expr]:
+        return {name: fields[i % self._count] for i, name in enumerate(self.phases)}
+
+    def dx(self, phase: str) -> ufl.Measure:
+        """Return the measure of a phase, for terms and responses of your own."""
+        return self._dx[self._chosen(phase)[0]]
+
+    def add(self, form: ufl.Form, case: Case = None, problems: Sequence[Any] = ()) -> None:
+        """Add terms of your own, written with :attr:`u`, :attr:`v` and any measure.
+
+        Args:
+            form: A bilinear form, which joins the stiffness, or a linear one, which is a load.
+            case: The load case of a linear form; by default every case.
+            problems: The problems whose solutions the form uses.
+        """
+        self._require_open()
+        if not isinstance(form, ufl.Form) or not form.arguments():
+            raise TypeError("Expected a UFL form in the model's test functions, such as model.v.")
+        if any(w.number() == 1 for w in form.arguments()):
+            if case is not None:
+                raise ValueError("All load cases share one stiffness, so leave out case=.")
+            self._stiffening.append(form)
+            self._held_by_user = True
+        else:
+            self._load(case, lambda: form)
+        self._upstream += problems
+
+    def _load(self, case: Case, write: Callable[[], ufl.Form]) -> None:
+        self._require_open()
+        if not isinstance(case, Hashable):
+            raise TypeError(f"A load case is named by a string or a number, not {case!r}.")
+        self._loads.append((case, write))
+
+    @property
+    def cases(self) -> list[Case]:
+        """The names of the load cases, in order; ``[None]`` if none is named."""
+        return list(dict.fromkeys(c for c, _ in self._loads if c is not None)) or [None]
+
+    def _case(self, case: Case) -> Case:
+        """Return one case. It need not be named if there is no other."""
+        if case is None and len(self.cases) > 1:
+            raise ValueError(f"There are several load cases, so give case=, one of {self.cases}.")
+        return self.cases[0] if case is None else known("load case", case, self.cases)
+
+    def _unsupported(self) -> str:
+        """Say what is missing, when the supports leave the field undetermined."""
+        raise NotImplementedError
+
+    @cached_property
+    def _attached(self) -> Expr:
+        """1 on material that the supports hold, and 0 on islands. Using it closes the model."""
+        supported = bool(self._supports) and free_motion(self._supports) is None
+        if not (supported or self._held_by_user):
+            raise ValueError(self._unsupported())
+        self._closed = True
+        return attachment(self._geometry, self._supports) if supported else 1
+
+    @cached_property
+    def _a(self) -> ufl.Form:
+        u, v, geometry, moduli = self.u, self.v, self._geometry, self._moduli
+        loose = (1 - self._attached) * self._constant(SPRINGS / self._places.extent**2)
+        ghost = self._constant(GHOST[self._count > 1 or bool(self._weakly_held)])
+        a = sum(self._stiffening)
+        for name, flux in self._fluxes.items():
+            springs = loose * moduli[name] * ufl.inner(u[name], v[name])
+            a += (ufl.inner(flux(u[name]), ufl.grad(v[name])) + springs) * self._dx[name]
+            a += geometry.ghost_penalty(u[name], v[name], name, ghost * moduli[name], self.degree)
+        for i, j, surface in geometry.interfaces():
+            c = moduli[i], moduli[j]
+            penalty = self._nitsche * c[0] * c[1] / (c[0] + c[1])
+            fluxes = self._fluxes[i], self._fluxes[j]
+            a += nitsche_coupling((u[i], u[j]), (v[i], v[j]), fluxes, surface, penalty, c)
+        return a
+
+    @cached_property
+    def _nitsche(self) -> fem.Constant:
+        return self._constant(NITSCHE * self.degree**2)
+
+    def _L(self, case: Case) -> ufl.Form:
+        return sum(write() for own, write in self._loads if own is None or own == case)
+
+    def forms(self, case: Case = None) -> tuple[ufl.Form, ufl.Form]:
+        """Return the bilinear form, with all its stabilisation, and a case's linear form."""
+        return self._a, self._L(self._case(case)) or ufl.Form([])
+
+    def _solver(self) -> Mapping[str, Any] | None:
+        unknowns = self.space.dofmap.index_map.size_global * self.space.dofmap.index_map_bs
+        # A phase that is thinner than a cell can make the Nitsche terms indefinite.
+        method = {"ksp_type": "gmres", "ksp_gmres_restart": 100} if self._count > 1 else {}
+        return self._options(unknowns, amg_options() | method)
+
+    def _make_problem(self, L: ufl.Form, u: list[fem.Function]) -> Any:
+        if self._problems:
+            return next(iter(self._problems.values())).with_load(L, u)
+        return LinearProblem(self._a, L, u=u, bcs=self.bcs, petsc_options=self._solver())
+
+    def problem(self, case: Case = None) -> Any:
+        """Return the problem of a load case. All cases share one factorisation."""
+        case = self._case(case)
+        # A response may name a patch to keep, which an earlier problem knows nothing of.
+        if self._seen.get(case) != len(self._kept):
+            self._guard(self._attached)
+            first = (0,) * len(self.space.value_shape)
+            L = self._L(case) + self._keeping(lambda n: self.v[n][first] if first else self.v[n])
+            label = self._field if case is None else f"{self._field}_{case}"
+            u = [fem.Function(self.space, name=label) for _ in range(self._count)]
+            self._problems[case], self._seen[case] = self._make_problem(L, u), len(self._kept)
+            self._every_problem.append(self._problems[case])
+            for name, field in self._named(u).items():
+                self.design.fields.setdefault(name, {})[label] = field
+        return self._problems[case]
+
+    @cached_property
+    def _every_problem(self) -> list[Any]:
+        return []
+
+    def solution(self, case: Case = None) -> dict[str, fem.Function]:
+        """Return each phase's field in a load case. Evaluating a response solves for it."""
+        return self._named(self.problem(case).u)
+
+    def functional(self, J: ufl.Form) -> Functional:
+        """Return an integral of your own, written with :meth:`solution`, as a functional."""
+        return self._response(J, self._every_problem)
+
+    def _at(self, L: ufl.Form, fields: Mapping[str, Expr]) -> ufl.Form:
+        """Put each phase's field in place of its test function."""
+        return ufl.replace(L, {self.v[name]: fields[name] for name in self.phases})
+
+    def _work(self, case: Case) -> Functional:
+        """Return the load's linear form at the solution, for a case or summed over all."""
+        works = []
+        for own in self.cases if case is None else [self._case(case)]:
+            solution = self.solution(own)
+            if not (L := self._L(own)):
+                raise ValueError("The compliance is the work of the loads, but there is no load.")
+            works.append(self.functional(self._at(L, solution)))
+        return reduce(operator.add, works)

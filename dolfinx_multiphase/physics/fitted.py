@@ -1,0 +1,164 @@
+# SPDX-License-Identifier: MIT
+"""A stand-in for a design on a mesh that fits its phases, for DOLFINx's own measures."""
+
+import operator
+from collections.abc import Iterator, Mapping, Sequence
+from functools import reduce
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+import ufl
+from dolfinx import fem, la
+from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices
+from dolfinx_multiphase.forms import integrate
+from dolfinx_multiphase.levelset import level_set
+from dolfinx_multiphase.parallel import accumulate, require
+from dolfinx_multiphase.physics.geometry import Geometry, Measure, Wall, Weighted, marked_cells
+from dolfinx_multiphase.physics.places import Patch, Places, Zone, cell_facets, facets_of
+from dolfinx_multiphase.physics.values import known, positive
+from dolfinx_multiphase.problems import Functional, ReducedFunctional
+
+#: The edge of a zone is not fitted, so a rule of this degree samples the jump there. On a line it
+#: has six points, and places the edge to within an eighth of a cell.
+ZONE_DEGREE = 10
+
+
+class FittedDesign:
+    """Named phases on a mesh that fits them, to be given to a model in place of a design.
+
+    :class:`Elasticity`, :class:`Conduction` and :class:`Stokes` then use DOLFINx's own measures and
+    one continuous field, of degree 2 by default. Their responses have a ``value()``, but no shape
+    to differentiate by. Nothing holds islands, so a load on one raises. Collective.
+
+    Args:
+        mesh: Triangles or tetrahedra. The void need not be meshed.
+        phases: The names of the cell tags 1, 2 and so on. ``"void"`` may be one of them.
+        cell_tags: Each cell's phase.
+        facet_tags: Tags of the facets, for loads and supports.
+        tag_names: The dimension and number of each named tag, as in Gmsh's physical groups.
+        free_facets: Local indices of the exterior facets that face a void that is not meshed. The
+            other exterior facets are the domain's boundary, where loads and supports act.
+        volume: The volume of the domain, void included. By default it is that of the mesh.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        phases: Sequence[str],
+        cell_tags: MeshTags,
+        facet_tags: MeshTags | None = None,
+        *,
+        tag_names: Mapping[str, tuple[int, int]] | None = None,
+        free_facets: ArrayLike = (),
+        volume: float | None = None,
+    ) -> None:
+        if isinstance(phases, str) or len(set(phases)) < len(phases):
+            raise ValueError(f"phases must be a list of distinct names, not {phases!r}.")
+        # Functionals need a level set. This one has no surface, and no form uses it.
+        self.level_sets = [level_set(mesh, lambda x: -1.0)]
+        dim = mesh.topology.dim
+        if not isinstance(cell_tags, MeshTags) or cell_tags.dim != dim:
+            raise TypeError("cell_tags must be MeshTags of the mesh's cells.")
+        self.mesh, self.phases = mesh, [name for name in phases if name != "void"]
+        self.numbers = {name: number for number, name in enumerate(phases, 1)}
+        self.cell_tags, self.facet_tags = cell_tags, facet_tags
+        self.tag_names, self.free_facets = dict(tag_names or {}), np.asarray(free_facets, np.int32)
+        self.fields: dict[str, dict[str, fem.Function]] = {}
+        self.report: dict[str, Functional] = {}
+        tagged = cell_tags.indices[np.isin(cell_tags.values, list(self.numbers.values()))]
+        error = ValueError(f"Each cell must have a tag from 1 to {len(phases)}, for {phases}.")
+        require(
+            mesh.comm, np.isin(range(mesh.topology.index_map(dim).size_local), tagged).all(), error
+        )
+        self._dx = ufl.Measure("dx", mesh, subdomain_data=cell_tags)
+        self.volume = integrate(1 * self._dx) if volume is None else positive("volume", volume)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.phases)
+
+    def __getitem__(self, name: str) -> NoReturn:
+        raise TypeError(
+            f"A fitted design has no region for {name!r}, so it serves the ready-made models only. "
+            "In forms of your own, use design.dx(name)."
+        )
+
+    def dx(self, name: str) -> ufl.Measure:
+        """Return the measure of a phase's cells."""
+        return self._dx(self.numbers[known("meshed phase", name, self.numbers)])
+
+    def fraction(self, name: str) -> Functional:
+        """Return a phase's share of the domain's volume, as a functional."""
+        if known("phase", name, [*self.phases, "void"]) == "void":
+            return 1 - reduce(operator.add, map(self.fraction, self.phases))
+        return ReducedFunctional(1 * self.dx(name), self.level_sets) / self.volume
+
+
+def _within(measure: ufl.Measure, zone: Zone | None) -> Measure:
+    if zone is None:
+        return measure
+    if zone.cells is not None:
+        return Weighted(marked_cells(zone), measure)
+    depth = reduce(ufl.min_value, (reduce(ufl.max_value, faces) for faces in zone.shapes))
+    weight = ufl.conditional(depth < 0, float(not zone.inverted), float(zone.inverted))
+    return Weighted(weight, measure(degree=ZONE_DEGREE))
+
+
+class FittedGeometry(Geometry):
+    """The phases of a :class:`FittedDesign`."""
+
+    fitted = True
+
+    def __init__(self, design: Any, phases: Sequence[str]) -> None:
+        super().__init__(design, phases)
+        mesh, table = self.mesh, cell_facets(self.mesh)
+        self._tags = np.zeros(len(table), int)
+        self._tags[design.cell_tags.indices] = design.cell_tags.values
+        outer = np.isin(
+            table, np.setdiff1d(exterior_facet_indices(mesh.topology), design.free_facets)
+        )
+        self.places = Places(design, facets_of(mesh, outer))
+        # A facet is free if only one of the model's cells has it, on any rank.
+        numbers = [design.numbers[known("meshed phase", name, design.numbers)] for name in phases]
+        own = np.isin(self._tags, numbers)
+        own[mesh.topology.index_map(mesh.topology.dim).size_local :] = False
+        counts = la.vector(mesh.topology.index_map(mesh.topology.dim - 1), dtype=np.int32)
+        np.add.at(counts.array, table[own], 1)
+        self._free = facets_of(mesh, (accumulate(counts)[table] == 1) & own[:, None] & ~outer).sides
+        # DOLFINx wants one list of subdomains for all the facet integrals of a form.
+        self._subdomains: list[tuple[int, np.ndarray]] = []
+        self._ds = ufl.Measure("ds", mesh, subdomain_data=self._subdomains)
+        # The height of a cell over its facet, since fitted cells can be flat.
+        self.h = mesh.topology.dim * ufl.CellVolume(mesh) / ufl.FacetArea(mesh)
+
+    def _on(self, sides: np.ndarray, phase: str | None = None) -> ufl.Measure:
+        """Return the measure of those (cell, local facet) pairs whose cells are of a phase."""
+        if phase is not None:
+            sides = sides[self._tags[sides[:, 0]] == self.design.numbers[phase]]
+        self._subdomains.append((len(self._subdomains) + 1, sides.ravel()))
+        return self._ds(len(self._subdomains))
+
+    def dx(self, phase: str, zone: Zone | None = None, degree: int | None = None) -> Measure:
+        """Return the measure of a phase, within a zone if one is given."""
+        measure = self.design.dx(phase)
+        return _within(measure if degree is None else measure(degree=degree), zone)
+
+    def ds(self, phase: str, patch: Patch) -> Measure:
+        """Return the measure of a phase's part of a patch."""
+        return _within(self._on(patch.facets.sides, phase), patch.zone)
+
+    def wall(self, phase: str, zone: Zone | None = None) -> Wall:
+        """Return a phase's free surface, which faces none of the model's phases."""
+        return Wall(_within(self._on(self._free, phase), zone), ufl.FacetNormal(self.mesh))
+
+    def area(self, patch: Patch) -> float:
+        """Return the area of a patch, whatever covers it."""
+        if patch.zone is None:
+            return self.mesh.comm.allreduce(float(patch.facets.areas.sum()))
+        measure = ufl.Measure("ds", self.mesh, 1, subdomain_data=[(1, patch.facets.sides.ravel())])
+        return integrate(1 * _within(measure, patch.zone))
+
+    def volume(self) -> float:
+        """Return the volume of the domain, void included."""
+        return self.design.volume

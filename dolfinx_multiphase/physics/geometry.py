@@ -1,0 +1,177 @@
+# SPDX-License-Identifier: MIT
+"""All that a model knows of its geometry, and how a design of level sets provides it."""
+
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import ufl
+from dolfinx.mesh import exterior_facet_indices
+from dolfinx_multiphase.forms import dActive, dGamma, ds, dx, ghost_penalty, integrate, normal
+from dolfinx_multiphase.geometry import Region, Surface, interface, isolated_volumes
+from dolfinx_multiphase.physics.places import Patch, Places, Zone, cell_facets, facets_of
+from dolfinx_multiphase.physics.values import Expr
+
+#: A UFL measure, or a :class:`Weighted` one.
+Measure = Any
+
+
+@dataclass(frozen=True)
+class Weighted:
+    """A measure with a factor, which an integrand multiplies as it does any measure."""
+
+    weight: Expr
+    measure: ufl.Measure
+
+    def __rmul__(self, integrand: Expr) -> ufl.Form:
+        return self.weight * integrand * self.measure
+
+
+class Wall(NamedTuple):
+    """A surface's measure, with its unit normal out of the phase that it bounds."""
+
+    measure: Measure
+    normal: Expr
+
+
+def marked_cells(zone: Zone) -> Expr:
+    """Return 1 in a zone of tagged cells, and 0 elsewhere."""
+    assert zone.cells is not None
+    return 1 - zone.cells if zone.inverted else zone.cells
+
+
+class Geometry(ABC):
+    """The phases that a model lives on, whether they cut the mesh or are fitted by it.
+
+    Attributes:
+        phases: The names of the model's phases. To the model, any other is void.
+        places: Finds patches and zones.
+        fitted: Whether the mesh fits the phases, so that one continuous field serves for all.
+        h: The length by which a Nitsche penalty is divided.
+    """
+
+    places: Places
+    fitted: bool
+    h: Expr
+
+    def __init__(self, design: Any, phases: Sequence[str]) -> None:
+        self.design, self.mesh, self.phases = design, design.mesh, list(phases)
+
+    @abstractmethod
+    def dx(self, phase: str, zone: Zone | None = None, degree: int | None = None) -> Measure:
+        """Return the measure of a phase, within a zone if one is given."""
+
+    @abstractmethod
+    def ds(self, phase: str, patch: Patch) -> Measure:
+        """Return the measure of a phase's part of a patch."""
+
+    @abstractmethod
+    def wall(self, phase: str, zone: Zone | None = None) -> Wall:
+        """Return a phase's free surface, which faces none of the model's phases."""
+
+    @abstractmethod
+    def area(self, patch: Patch) -> float:
+        """Return the area of a patch, whatever covers it."""
+
+    @abstractmethod
+    def volume(self) -> float:
+        """Return the volume of the domain, void included."""
+
+    def interfaces(self) -> list[tuple[str, str, Surface]]:
+        """List the pairs of phases whose fields have to be joined, with the surface between."""
+        return []
+
+    def ghost_penalty(self, u: Expr, v: Expr, phase: str, weight: Expr, order: int) -> ufl.Form:
+        """Return the term that steadies a field on small cut cells, or 0 if there are none."""
+        return 0
+
+    def attached(self, anchors: np.ndarray) -> Expr:
+        """Return 1 in cells whose material has a path to some facets, and 0 on islands."""
+        return 1
+
+
+def _clipped(region: Region, zone: Zone | None) -> Region:
+    if zone is None or not zone.shapes:
+        return region
+    members = (reduce(operator.and_, map(Region, faces)) for faces in zone.shapes)
+    inside = reduce(operator.or_, members)
+    return region - inside if zone.inverted else region & inside
+
+
+def _weighted(measure: ufl.Measure, zone: Zone | None) -> Measure:
+    return measure if zone is None or zone.cells is None else Weighted(marked_cells(zone), measure)
+
+
+class CutGeometry(Geometry):
+    """The phases of a :class:`Design`, which cut through its mesh."""
+
+    fitted = False
+
+    def __init__(self, design: Any, phases: Sequence[str]) -> None:
+        super().__init__(design, phases)
+        table = cell_facets(self.mesh)
+        outer = np.isin(table, exterior_facet_indices(self.mesh.topology))
+        self.places = Places(design, facets_of(self.mesh, outer))
+        self.h = ufl.CellDiameter(self.mesh)
+        self._body = reduce(operator.or_, (design[name] for name in phases))
+        # Integrals over one measure are compiled, and cut, together.
+        self._measures: dict[tuple[str, Patch], ufl.Measure] = {}
+
+    def dx(self, phase: str, zone: Zone | None = None, degree: int | None = None) -> Measure:
+        """Return the measure of a phase, within a zone if one is given."""
+        return _weighted(dx(_clipped(self.design[phase], zone), degree=degree), zone)
+
+    def ds(self, phase: str, patch: Patch) -> Measure:
+        """Return the measure of a phase's part of a patch."""
+        if (phase, patch) not in self._measures:
+            region = _clipped(self.design[phase], patch.zone)
+            self._measures[phase, patch] = ds(region, patch.facets.indices)
+        return self._measures[phase, patch]
+
+    def wall(self, phase: str, zone: Zone | None = None) -> Wall:
+        """Return a phase's free surface, which faces none of the model's phases."""
+        return self.between(self.design[phase], ~self._body, zone)
+
+    def between(self, inner: Region, outer: Region, zone: Zone | None = None) -> Wall:
+        """Return the surface between two regions."""
+        surface = interface(_clipped(inner, zone), _clipped(outer, zone))
+        return Wall(_weighted(dGamma(surface), zone), normal(surface))
+
+    def dS(self, phase: str) -> ufl.Measure:
+        """Return the measure of the whole facets between the cells that hold a phase."""
+        return dActive(self.design[phase])
+
+    def area(self, patch: Patch) -> float:
+        """Return the area of a patch, whatever covers it."""
+        if patch.zone is None:
+            return self.mesh.comm.allreduce(float(patch.facets.areas.sum()))
+        window = reduce(operator.and_, map(Region, patch.zone.shapes[0]))
+        return integrate(1 * ds(window, patch.facets.indices))
+
+    def volume(self) -> float:
+        """Return the volume of the domain, void included, by the divergence theorem."""
+        outer, dim = self.places.boundary, self.mesh.topology.dim
+        heights = ((outer.corners[:, 0, :dim] - self.places.centre) * outer.normals).sum(axis=1)
+        return self.mesh.comm.allreduce(float(heights @ outer.areas)) / dim
+
+    def interfaces(self) -> list[tuple[str, str, Surface]]:
+        """List the pairs of phases whose fields have to be joined, with the surface between."""
+        pairs = combinations(self.phases, 2)
+        return [(a, b, interface(self.design[a], self.design[b])) for a, b in pairs]
+
+    def ghost_penalty(self, u: Expr, v: Expr, phase: str, weight: Expr, order: int) -> ufl.Form:
+        """Return the term that steadies a field on small cut cells."""
+        return ghost_penalty(u, v, self.design[phase], weight, order)
+
+    def attached(self, anchors: np.ndarray) -> Expr:
+        """Return 1 in cells whose material has a path to some facets, and 0 on islands.
+
+        A cell that holds both kinds counts as attached, since the two share its dofs.
+        """
+        return ufl.conditional(isolated_volumes(self._body, facets=anchors) < 1, 1.0, 0.0)

@@ -1,0 +1,175 @@
+# SPDX-License-Identifier: MIT
+"""What the ready-made models share: their phases, terms, load cases and checked responses."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from numbers import Integral
+from typing import Any
+
+import ufl
+from dolfinx import fem
+from dolfinx_multiphase.levelset.design import Design
+from dolfinx_multiphase.physics.fitted import FittedDesign, FittedGeometry
+from dolfinx_multiphase.physics.geometry import CutGeometry, Geometry
+from dolfinx_multiphase.physics.places import Patch, Where
+from dolfinx_multiphase.physics.values import Expr, constant, known
+from dolfinx_multiphase.problems import Functional, ReducedFunctional, SolveError
+
+#: The most unknowns to factorise, by dimension. Beyond them a factorisation takes gigabytes, and
+#: in 3D its time grows as the square of their number, while that of multigrid grows in proportion.
+DIRECT_LIMIT = {2: 2_000_000, 3: 150_000}
+
+#: The share of a loaded patch that may be bare. It allows for the margin of a shape.
+BARE = 1e-6
+
+
+class Response(ReducedFunctional):
+    """An integral whose value is refused if one of its model's checks raises."""
+
+    checks: Sequence[Callable[[], None]] = ()
+
+    def value(self) -> float:
+        """Return the value, the same on all ranks."""
+        for check in self.checks:
+            check()
+        return super().value()
+
+
+def by_phase(design: Any, given: Mapping[str, Any] | None, named: Mapping[str, Any]) -> dict:
+    """Join a model's data for the phases, given as a dict or as keywords, and check the names."""
+    if not isinstance(design, Design | FittedDesign):
+        raise TypeError(
+            f"A model needs the design that dm.minimise passes in, not {type(design).__name__}."
+        )
+    if not isinstance(given, Mapping | None):
+        raise TypeError(f"Say which phase has which data, as in {design.phases[0]}=... .")
+    data = {**(given or {}), **named}
+    for name in data:
+        known("phase", name, [*design.phases, "void"])
+    return data
+
+
+class Model:
+    """A boundary value problem on some phases of a design. All is collective.
+
+    Attributes:
+        design: The design.
+        phases: The names of the phases that the model lives on.
+        degree: The degree of its elements.
+    """
+
+    def __init__(
+        self,
+        design: Design | FittedDesign,
+        phases: Sequence[str],
+        degree: int | None,
+        petsc_options: Mapping[str, Any] | None,
+    ) -> None:
+        fitted = isinstance(design, FittedDesign)
+        if degree is not None and not (isinstance(degree, Integral) and degree >= 1):
+            raise ValueError(f"degree must be an integer, 1 or more, not {degree!r}.")
+        self.design, self.phases, self.degree = design, list(phases), int(degree or 1 + fitted)
+        self._geometry: Geometry = (FittedGeometry if fitted else CutGeometry)(design, phases)
+        self._mesh, self._dim = design.mesh, design.mesh.topology.dim
+        self._places, self._given_options = self._geometry.places, petsc_options
+        self._scalars = fem.functionspace(self._mesh, ("Lagrange", self.degree))
+        self._patches: dict[Hashable, Patch] = {}
+        self._areas: dict[Patch, float] = {}
+        self._kept: list[Patch] = []
+        self._upstream: list[Any] = []
+        self._checks: list[Callable[[], None]] = []
+        self._guarded: list[Patch] = []
+        self._closed = False
+
+    def _constant(self, value: Any) -> fem.Constant:
+        return constant(self._mesh, value)
+
+    def _require_open(self) -> None:
+        if self._closed:
+            raise RuntimeError(
+                "The model has already given a response, which would not see this change. Set all "
+                "supports, loads and terms first."
+            )
+
+    def _patch(self, on: Where, keep: bool = False) -> Patch:
+        """Find a patch. With ``keep``, the model's phases have to cover it."""
+        key = on if isinstance(on, Hashable) else id(on)
+        if key not in self._patches:
+            self._patches[key] = self._places.patch(on)
+        patch = self._patches[key]
+        if keep and patch not in self._kept:
+            self._kept.append(patch)
+        return patch
+
+    def _per_area(self, patch: Patch) -> fem.Constant:
+        """Return one over a patch's area."""
+        if patch not in self._areas:
+            self._areas[patch] = self._geometry.area(patch)
+        if not self._areas[patch] > 0:
+            raise ValueError(f"No part of the mesh's boundary lies within {patch.name}.")
+        return self._constant(1 / self._areas[patch])
+
+    def _whole_facets(self, patch: Patch) -> Any:
+        """Return the facets on which to impose a Dirichlet condition."""
+        if not self._mesh.comm.allreduce(len(patch.whole.indices)):
+            raise ValueError(
+                f"A fixed value needs whole facets, and {patch.name} holds the midpoint of none. "
+                "Widen it, or refine the mesh."
+            )
+        return patch.whole
+
+    def _over(self, patch: Patch, integrand: Callable[[str], Expr]) -> ufl.Form:
+        """Integrate over a patch, each part of it with the phase that covers it."""
+        return sum(integrand(name) * self._geometry.ds(name, patch) for name in self.phases)
+
+    def _keeping(self, test: Callable[[str], Expr]) -> ufl.Form:
+        """Return a load of zero on the kept patches, since ``minimise`` covers loaded facets."""
+        zero = self._constant(0)
+        return sum(self._over(patch, lambda name: zero * test(name)) for patch in self._kept)
+
+    def _guard(self, attached: Expr = 1) -> None:
+        """Have the responses refuse a design that leaves part of a kept patch bare, or loose.
+
+        The load would otherwise shrink unseen, and an optimiser would learn to shed it.
+        """
+        for patch in self._kept[len(self._guarded) :]:
+            share = self._per_area(patch) * attached
+            covered = self._over(patch, lambda _: share)  # noqa: B023
+            self._checks.append(self._covering(patch, covered))
+            self._guarded.append(patch)
+
+    def _covering(self, patch: Patch, covered: ufl.Form) -> Callable[[], None]:
+        share, phases = ReducedFunctional(covered, self.design.level_sets), self.phases
+
+        def check() -> None:
+            if (bare := 1 - share.value()) > BARE:
+                raise SolveError(
+                    f"{100 * bare:.3g}% of the patch on {patch.name} is bare, or has no path to a "
+                    f"support through {phases}. Cover all of it by keep=, and join it to a support."
+                )
+
+        return check
+
+    def _follow(self, other: "Model", problems: Sequence[Any]) -> None:
+        """Take data from another model's solution, so that gradients pass back through it."""
+        if other.design is not self.design:
+            raise ValueError("The two models are on different designs. Build both on the same one.")
+        self._upstream += [*other._upstream, *problems]
+        self._checks += other._checks
+
+    def _options(self, unknowns: int, iterative: Mapping[str, Any]) -> Mapping[str, Any] | None:
+        """Return the user's solver options, or else the default for a problem of this size."""
+        if self._given_options is not None:
+            return self._given_options
+        return iterative if unknowns > DIRECT_LIMIT[self._dim] else None
+
+    def _response(self, J: ufl.Form, problems: Sequence[Any]) -> Functional:
+        response = Response(J, self.design.level_sets, [*self._upstream, *problems])
+        response.checks = list(self._checks)
+        return response
+
+    def _chosen(self, phases: str | Sequence[str] | None) -> list[str]:
+        """Return some of the model's phases; by default all."""
+        names = self.phases if phases is None else [phases] if isinstance(phases, str) else phases
+        if not len(names):
+            raise ValueError(f"The list of phases is empty. Choose from {self.phases}.")
+        return [known("phase in this model named", name, self.phases) for name in names]

@@ -1,0 +1,226 @@
+# SPDX-License-Identifier: MIT
+"""Where things act: patches of the mesh's boundary, and zones of its volume."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from dolfinx_multiphase.levelset import level_set
+from dolfinx_multiphase.parallel import collective
+from dolfinx_multiphase.physics.values import known
+
+#: A facet tag's number or name, or a function of x that is true, or not positive, on a patch.
+Where = int | str | Callable[[np.ndarray], np.ndarray]
+
+#: Shapes are widened by this share of the mesh's size, so that they hold their own outline in spite
+#: of rounding. It is far above the distance at which level sets merge, and far below any cell.
+MARGIN = 1e-10
+
+
+@dataclass(frozen=True)
+class Facets:
+    """Some of this rank's facets, each seen from one cell.
+
+    Attributes:
+        indices: Their local indices.
+        sides: The cell of each, and its number within that cell.
+        corners: Their vertices, shape (facets, dim, 3).
+        normals: Their unit normals out of the cell, shape (facets, dim).
+        areas: Their areas.
+    """
+
+    indices: np.ndarray
+    sides: np.ndarray
+    corners: np.ndarray
+    normals: np.ndarray
+    areas: np.ndarray
+
+    def __getitem__(self, chosen: np.ndarray) -> "Facets":
+        return Facets(*(array[chosen] for array in vars(self).values()))
+
+
+def cell_facets(mesh: Mesh) -> np.ndarray:
+    """Return the facets of each local cell. Facet j is opposite vertex j. Collective."""
+    topology, dim = mesh.topology, mesh.topology.dim
+    topology.create_connectivity(dim - 1, dim)
+    topology.create_connectivity(dim, dim - 1)
+    return topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)
+
+
+def facets_of(mesh: Mesh, chosen: np.ndarray) -> Facets:
+    """Describe the facets that a mask of shape (cells, dim + 1) marks in owned cells."""
+    dim, table = mesh.topology.dim, cell_facets(mesh)
+    cells, local = np.nonzero(chosen[: mesh.topology.index_map(dim).size_local])
+    x = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
+    edges = (x[:, 1:] - x[:, :1])[..., :dim]
+    # A facet's normal is along the gradient of the opposite vertex's barycentric coordinate.
+    reference = np.vstack([-np.ones(dim), np.eye(dim)])[local]
+    slopes = np.einsum("fij,fj->fi", np.linalg.inv(edges), reference)
+    steepness = np.linalg.norm(slopes, axis=1)
+    return Facets(
+        table[cells, local],
+        np.c_[cells, local].astype(np.int32),
+        x[np.arange(dim + 1) != local[:, None]].reshape(-1, dim, 3),
+        -slopes / steepness[:, None],
+        abs(np.linalg.det(edges)) * steepness / math.factorial(dim - 1),
+    )
+
+
+def bounds(mesh: Mesh) -> np.ndarray:
+    """Return the lower and upper corner of the whole mesh's bounding box. Collective."""
+    x = mesh.geometry.x[:, : mesh.geometry.dim]
+    corners = np.array([(-x).max(axis=0, initial=-np.inf), x.max(axis=0, initial=-np.inf)])
+    mesh.comm.Allreduce(MPI.IN_PLACE, corners, op=MPI.MAX)
+    return corners * [[-1], [1]]
+
+
+@dataclass(frozen=True)
+class Zone:
+    """A fixed part of the volume.
+
+    Attributes:
+        shapes: Its members, each the set where all of some level sets are negative.
+        cells: In their place, a function that is 1 on tagged cells and 0 on the others.
+        inverted: Whether the zone is what lies outside those.
+    """
+
+    shapes: Sequence[Sequence[fem.Function]] = ()
+    cells: fem.Function | None = None
+    inverted: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    """A fixed part of the mesh's boundary.
+
+    Attributes:
+        name: What to call it in a message.
+        facets: The facets that it touches.
+        whole: Those that stand for it where facets cannot be cut, as in a Dirichlet condition.
+        zone: The zone that cuts its edges out of the facets, if any.
+    """
+
+    name: str
+    facets: Facets
+    whole: Facets
+    zone: Zone | None = None
+
+
+class Places:
+    """Finds the patches and zones of a design. All is collective.
+
+    Args:
+        design: The design, with its mesh and tags.
+        boundary: The facets on the boundary of the design's domain.
+    """
+
+    def __init__(self, design: Any, boundary: Facets) -> None:
+        self._design, self._mesh, self.boundary = design, design.mesh, boundary
+        self._bounds = bounds(self._mesh)
+        self.centre = self._bounds.mean(axis=0)
+        self.extent = float(np.ptp(self._bounds, axis=0).max())
+
+    def _tagged(self, tag: int | str, kind: str) -> np.ndarray:
+        """Return the local cells or facets with a tag."""
+        dim = self._mesh.topology.dim - (kind == "facet")
+        tags = getattr(self._design, f"{kind}_tags")
+        if tags is None:
+            raise ValueError(
+                f"{tag!r} is taken for a {kind} tag, but the design has none. Pass {kind}_tags or "
+                "a tagged mesh to dm.minimise, or give a function of x."
+            )
+        if isinstance(tag, str):
+            names = getattr(self._design, "tag_names", {})
+            own, number = names[known("tag named", tag, names)][:2]
+            if own != dim:
+                raise ValueError(f"The tag {tag!r} has dimension {own}, but must mark {kind}s.")
+            tag = number
+        values = np.unique(np.concatenate(self._mesh.comm.allgather(np.unique(tags.values))))
+        return tags.find(known(f"{kind} tag", tag, values.tolist()))
+
+    def _evaluated(self, function: Callable, points: np.ndarray) -> np.ndarray:
+        """Evaluate a function at points of shape (..., 3)."""
+        x = np.ascontiguousarray(points.reshape(-1, 3).T)
+        with collective(self._mesh.comm):
+            values = np.asarray(function(x))
+            if values.shape not in ((), x.shape[1:]) or values.dtype.kind not in "bf":
+                raise ValueError(
+                    "A function that gives a place must return a truth value or a signed distance "
+                    f"for each column of x, not {values.dtype} values of shape {values.shape}."
+                )
+        return np.broadcast_to(values, x.shape[1]).reshape(points.shape[:-1])
+
+    def _level_sets(self, faces: Sequence[Callable]) -> list[fem.Function]:
+        level_sets = [level_set(self._mesh, face) for face in faces]
+        for phi in level_sets:
+            phi.x.array[:] -= MARGIN * self.extent
+        return level_sets
+
+    def patch(self, on: Where) -> Patch:
+        """Return the patch that ``on`` describes, or refuse one that has no facet."""
+        facets, comm = self.boundary, self._mesh.comm
+        if isinstance(on, Integral | str) and not isinstance(on, bool):
+            facets = facets[np.isin(facets.indices, self._tagged(on, "facet"))]
+            patch = Patch(f"the tag {on!r}", facets, facets)
+        elif callable(on) and not isinstance(on, fem.Function):
+            patch = self._where(on)
+        else:
+            raise TypeError(
+                "on must be a facet tag's number or name, a shape, or a function of x such as "
+                f"lambda x: np.isclose(x[0], 0), not {type(on).__name__}."
+            )
+        if not comm.allreduce(len(patch.facets.indices)):
+            lower, upper = self._bounds.tolist()
+            raise ValueError(
+                f"No facet of the mesh's boundary lies on {patch.name}. The mesh runs from {lower} "
+                f"to {upper}: check the place and its units. A condition must hold at a facet's "
+                "midpoint, so give a narrower patch as a shape, such as dm.box."
+            )
+        return patch
+
+    def _where(self, on: Callable) -> Patch:
+        facets, margin = self.boundary, MARGIN * self.extent
+        name = getattr(on, "__name__", "<lambda>")
+        middles = self._evaluated(on, facets.corners.mean(axis=1))
+        if middles.dtype == bool:
+            # Midpoints are safe from rounding at the patch's edge. On a curve only vertices fit.
+            facets = facets[middles | self._evaluated(on, facets.corners).all(axis=1)]
+            name = "the given function of x" if name == "<lambda>" else f"the function {name!r}"
+            return Patch(name, facets, facets)
+        # Each face of a box has a level set of its own, which keeps the patch's corners sharp.
+        faces = getattr(on, "faces", [on])
+        values = np.array([self._evaluated(face, facets.corners) for face in faces])
+        beyond = values.max(axis=2) > margin
+        touched = ~(beyond & (values.min(axis=2) > -margin)).any(axis=0)
+        crossing = self._mesh.comm.allreduce((beyond & touched).sum(axis=1))
+        cutting = self._level_sets([face for face, count in zip(faces, crossing) if count])
+        whole = facets[touched & ((middles <= margin) | ~beyond.any(axis=0))]
+        return Patch(
+            "the given shape", facets[touched], whole, Zone([cutting]) if cutting else None
+        )
+
+    def zone(self, part: Any, inverted: bool = False) -> Zone | None:
+        """Return the zone of a shape, a list of shapes, or a cell tag; None for None."""
+        if part is None:
+            return None
+        if isinstance(part, Integral | str):
+            cells = fem.Function(fem.functionspace(self._mesh, ("DG", 0)))
+            cells.x.array[cells.function_space.dofmap.list[self._tagged(part, "cell"), 0]] = 1
+            cells.x.scatter_forward()
+            return Zone(cells=cells, inverted=inverted)
+        shapes = part if isinstance(part, list | tuple) else [part]
+        if not shapes or not all(map(callable, shapes)):
+            raise TypeError(
+                "A part of the volume must be a shape such as dm.box(...), a list of shapes, or "
+                f"one cell tag's number or name, not {part!r}."
+            )
+        members = [self._level_sets(getattr(shape, "faces", [shape])) for shape in shapes]
+        return Zone(members, inverted=inverted)
