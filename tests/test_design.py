@@ -126,7 +126,7 @@ def test_symmetries_are_found_and_groups_are_joined_across_ranks():
         (["a"], {"void": False}, ValueError, "nothing to design"),
         (["a"], {"keep": {"b": dm.ball([0, 0], 1)}}, ValueError, "the phases are"),
         (["a"], {"keep": {"a": 3}}, ValueError, "no cell_tags"),
-        (["a"], {"start": {"a": "disc"}}, TypeError, "must be a shape"),
+        (["a"], {"start": {"a": 0.5}}, TypeError, "must be a shape"),
         (["a", "b"], {"layout": lambda D, E: {"a": D, "b": E}}, ValueError, "overlap"),
         (["a"], {"layout": lambda D: {"b": D}}, ValueError, "gives the phases"),
     ],

@@ -15,13 +15,13 @@ from dolfinx import fem
 from dolfinx.mesh import MeshTags
 from dolfinx_multiphase.forms import dx
 from dolfinx_multiphase.geometry import Region
-from dolfinx_multiphase.geometry.background import check_mesh
 from dolfinx_multiphase.levelset.layouts import SetOperations, make_layout
 from dolfinx_multiphase.levelset.locating import carried_tags, interpolated
 from dolfinx_multiphase.levelset.parts import Part, flattened
 from dolfinx_multiphase.levelset.redistance import GeometricReinitialisation
 from dolfinx_multiphase.levelset.vertices import Vertices
 from dolfinx_multiphase.problems import Functional, ReducedFunctional
+from dolfinx_multiphase.readers.meshes import Domain, TagNames
 
 #: The level sets are signed distances out to this many cells, which is more than any step needs.
 WIDTH = 4.0
@@ -37,10 +37,11 @@ class Design:
     """Named phases on a mesh, which with the void tile the domain. Collective.
 
     ``design[name]`` is a phase's :class:`Region`, kept parts included. A *part* is a shape such as
-    :func:`box`, the number of a cell tag, ``MeshTags`` that list cells, or a list of those.
+    :func:`box`, the name or number of a cell tag, ``MeshTags`` of cells, or a list of those.
 
     Args:
-        mesh: Triangles or tetrahedra, or the ``MeshData`` of DOLFINx's Gmsh reader with its tags.
+        mesh: Triangles or tetrahedra: a mesh, the ``MeshData`` of DOLFINx's Gmsh reader, or a
+            file for :func:`read_mesh`. It is copied if it is not flat, straight and ghosted.
         phases: The names of the materials.
         void: Whether part of the domain may be empty. That part is ``design["void"]``.
         start: The part that each name holds at first. The rest is void or, if ``"void"`` is given
@@ -53,6 +54,7 @@ class Design:
             By default each phase has its own, so that every pair of phases can meet.
         cell_tags: Tags of the mesh's cells.
         facet_tags: Tags of its facets.
+        tag_names: Names for tags, beside those in a Gmsh file, as ``{"pad": (dimension, number)}``.
 
     Attributes:
         mesh: The mesh.
@@ -61,6 +63,7 @@ class Design:
         kept: The region of each kept part, by its key in ``keep``.
         cell_tags: The cell tags on this mesh, or None.
         facet_tags: Likewise for facets.
+        tag_names: The ``(dimension, number)`` of each named tag.
         fields: Functions that a model wants written with a phase, as
             ``design.fields["steel"] = {"displacement": u}``.
         report: Functionals that a model wants in the history, by name.
@@ -83,31 +86,15 @@ class Design:
         layout: SetOperations | None = None,
         cell_tags: MeshTags | None = None,
         facet_tags: MeshTags | None = None,
+        tag_names: TagNames | None = None,
     ) -> None:
-        if hasattr(mesh, "cell_tags"):
-            cell_tags = mesh.cell_tags if cell_tags is None else cell_tags
-            facet_tags = mesh.facet_tags if facet_tags is None else facet_tags
-            mesh = mesh.mesh
-        if not isinstance(mesh, dolfinx.mesh.Mesh):
-            raise TypeError(f"Expected a DOLFINx mesh, not {type(mesh).__name__}.")
-        check_mesh(mesh)
-        if mesh.geometry.dim != mesh.topology.dim:
-            raise ValueError("A design needs a flat mesh in 2D. Read it with gdim=2.")
         self._layout = make_layout(phases, void, layout)
-        self.phases, self._coarsest, self._tags = list(phases), mesh, (cell_tags, facet_tags)
-        for tags, codimension in zip(self._tags, (0, 1)):
-            if tags is not None:
-                self._check_tags(tags, codimension)
+        self._domain = domain = Domain(mesh, cell_tags, facet_tags, tag_names)
+        self.phases, self._coarsest, self._tags = list(phases), domain.mesh, domain.tags
+        self.tag_names = domain.tag_names
         self._keep = self._checked(keep, "keep", [*phases, "void"])
-        self._place(mesh)
+        self._place(domain.mesh)
         self._start(self._checked(start, "start", self._layout.names))
-
-    def _check_tags(self, tags: MeshTags, codimension: int) -> None:
-        topology = self._coarsest.topology
-        if not isinstance(tags, MeshTags) or tags.dim != topology.dim - codimension:
-            raise TypeError(f"Expected MeshTags of {('cells', 'facets')[codimension]}.")
-        if tags.topology.index_map(0) is not topology.index_map(0):
-            raise ValueError("The tags belong to another mesh than the design's.")
 
     def _checked(self, parts: Parts | None, what: str, known: list[str]) -> dict[tuple, list]:
         """Return parts as lists, by tuples of names."""
@@ -118,7 +105,7 @@ class Design:
             names = key if isinstance(key, tuple) else (key,)
             if not names or set(names) - set(known):
                 raise ValueError(f"{what} names {key!r}, but the phases are {known}.")
-            if members := flattened(part):
+            if members := flattened(part, self._domain):
                 checked[names] = members
         return checked
 
@@ -132,7 +119,9 @@ class Design:
         self._vertices, self._fractions = Vertices(V), dict[str, Functional]()
         self._redistance = GeometricReinitialisation(V, WIDTH)
         self.level_sets = [fem.Function(V, name=f"phi_{k + 1}") for k in range(layout.count)]
-        self._kept = {names: self._part(members) for names, members in self._keep.items()}
+        self._kept: dict[tuple, Part] = {}
+        for names, members in self._keep.items():
+            self._kept[names] = self._part(members, list(self._kept.values()))
         self.kept = {k if len(k) > 1 else k[0]: part.region for k, part in self._kept.items()}
         switches, hollow = layout.switches(self.level_sets), None
         for names, part in self._kept.items():
@@ -159,10 +148,9 @@ class Design:
             return tags
         return carried_tags(tags, self._coarsest, self.mesh)
 
-    def _part(self, members: list[Any]) -> Part:
+    def _part(self, members: list[Any], earlier: Sequence[Part] = ()) -> Part:
         def cells(member: Any) -> np.ndarray:
             if isinstance(member, MeshTags):
-                self._check_tags(member, 0)
                 return self._carried(member).indices  # type: ignore[union-attr]
             if self.cell_tags is None:
                 raise ValueError(f"The part {member} is a cell tag, but there are no cell_tags.")
@@ -170,7 +158,8 @@ class Design:
                 raise ValueError(f"No cell has the tag {member}.")
             return found
 
-        return Part(self._V, self._vertices, [m if callable(m) else cells(m) for m in members])
+        members = [m if callable(m) else cells(m) for m in members]
+        return Part(self._V, self._vertices, members, earlier)
 
     def _start(self, start: dict[tuple, list]) -> None:
         names, far = self._layout.names, WIDTH * self._vertices.sizes

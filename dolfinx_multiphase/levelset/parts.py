@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: MIT
 """The parts that ``keep`` and ``start`` name: shapes, tagged cells, and lists of them."""
 
+import logging
 import operator
 from collections.abc import Sequence
 from functools import reduce
@@ -14,21 +15,29 @@ from dolfinx.mesh import MeshTags
 from dolfinx_multiphase.geometry import Region
 from dolfinx_multiphase.levelset.shapes import Shape, level_set
 from dolfinx_multiphase.levelset.vertices import Vertices
+from dolfinx_multiphase.readers.meshes import Domain
+
+logger = logging.getLogger(__name__)
 
 #: Zero counts as outside, so the outline of tagged cells is this fraction of a cell beyond them.
 #: Even a rib of one cell, with no vertex inside it, is then whole.
 BEYOND = 1e-6
 
+#: The most level sets for one group of cells. Only a chequer pattern needs more than three.
+MOST_LAYERS = 6
 
-def flattened(part: Any) -> list[Any]:
-    """Return the shapes and tags of a part as a list, or refuse it."""
+
+def flattened(part: Any, domain: Domain) -> list[Any]:
+    """Return a part as a list of shapes, tag numbers and the domain's tags, or refuse it."""
     if isinstance(part, list | tuple):
-        return [item for member in part for item in flattened(member)]
-    if not (callable(part) or isinstance(part, Integral | MeshTags)) or isinstance(
-        part, fem.Function
-    ):
+        return [item for member in part for item in flattened(member, domain)]
+    if isinstance(part, str):
+        return [domain.cell_tag(part)]
+    if isinstance(part, MeshTags):
+        return [domain.adopted(part, 0)]
+    if not (callable(part) or isinstance(part, Integral)) or isinstance(part, fem.Function):
         raise TypeError(
-            "A part must be a shape such as dm.box(...), the number of a cell tag, MeshTags of "
+            "A part must be a shape such as dm.box(...), a cell tag's name or number, MeshTags of "
             f"cells, or a list of those, not {type(part).__name__}. It has to outlive the mesh."
         )
     return [part]
@@ -40,16 +49,27 @@ class Part:
     Attributes:
         region: The part itself. A box has sharp corners, since each face has its own level set.
         values: One level set for all of it, at the vertices.
+        tagged: Whether each local cell is one of its tagged cells.
     """
 
     def __init__(
-        self, V: fem.FunctionSpace, vertices: Vertices, members: Sequence[Shape | np.ndarray]
+        self,
+        V: fem.FunctionSpace,
+        vertices: Vertices,
+        members: Sequence[Shape | np.ndarray],
+        earlier: Sequence["Part"] = (),
     ) -> None:
-        """Make a part of shapes, and of arrays of local cells."""
-        groups = [
-            _faces(V, vertices, member) if callable(member) else [_of_cells(V, vertices, member)]
-            for member in members
-        ]
+        """Make a part of shapes, and of arrays of local cells, which spare earlier parts' cells."""
+        local = np.arange(len(vertices.cells))
+        self.tagged = np.zeros(len(local), bool)
+        others = reduce(operator.or_, (part.tagged for part in earlier), self.tagged.copy())
+        groups = []
+        for member in members:
+            if callable(member):
+                groups.append(_faces(V, vertices, member))
+            else:
+                self.tagged |= (chosen := np.isin(local, member))
+                groups += _sparing(V, vertices, chosen, others & ~chosen)
         # Boxes often share planes, and a repeated level set is costly to reconcile at every cut.
         distinct: list[fem.Function] = []
         for faces in groups:
@@ -73,10 +93,31 @@ def _faces(V: fem.FunctionSpace, vertices: Vertices, shape: Shape) -> list[fem.F
     return cutting or [level_set(V, lambda _: -vertices.sizes)]
 
 
-def _of_cells(V: fem.FunctionSpace, vertices: Vertices, cells: np.ndarray) -> fem.Function:
-    """Return a level set that is negative on these cells."""
-    chosen = np.zeros(len(vertices.cells), bool)
-    chosen[cells] = True
+def _sparing(
+    V: fem.FunctionSpace, vertices: Vertices, chosen: np.ndarray, spared: np.ndarray
+) -> list[list[fem.Function]]:
+    """Return groups of level sets whose intersections cover some cells, and leave out others.
+
+    A P1 level set that covers the chosen cells also covers any cell whose vertices all belong to
+    them, such as a rib of one cell between two of them. Such cells are cut out by a second level
+    set. Any chosen cells which that one covers are put back by a third, and so on.
+    """
+    layers: list[fem.Function] = []
+    while len(layers) < MOST_LAYERS:
+        layers.append(_of_cells(V, vertices, chosen))
+        chosen, spared = spared & (layers[-1].x.array[vertices.cells] < 0).all(axis=1), chosen
+        if not vertices.comm.allreduce(np.count_nonzero(chosen)):
+            break
+    else:
+        if vertices.comm.rank == 0:
+            logger.warning("Two kept groups of cells interlock, so they swap a few. Refine there.")
+    for cut_out in layers[1::2]:
+        cut_out.x.array[:] *= -1
+    return [layers[i : i + 2] for i in range(0, len(layers), 2)]
+
+
+def _of_cells(V: fem.FunctionSpace, vertices: Vertices, chosen: np.ndarray) -> fem.Function:
+    """Return a level set that is negative on the cells of a mask."""
     inside = vertices.marked(vertices.cells[chosen])
     outside = vertices.marked(vertices.owned_cells[~chosen[: len(vertices.owned_cells)]])
     phi = fem.Function(V)

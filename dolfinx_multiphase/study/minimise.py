@@ -10,6 +10,7 @@ from dolfinx.mesh import MeshTags
 from dolfinx_multiphase.levelset.design import Design, Parts
 from dolfinx_multiphase.levelset.layouts import SetOperations, make_layout
 from dolfinx_multiphase.optimise.design import Evolution, Reinitialisation
+from dolfinx_multiphase.readers.meshes import TagNames
 from dolfinx_multiphase.study.folder import Folder
 from dolfinx_multiphase.study.models import Model
 from dolfinx_multiphase.study.result import Result
@@ -30,6 +31,7 @@ def minimise(
     layout: SetOperations | None = None,
     cell_tags: MeshTags | None = None,
     facet_tags: MeshTags | None = None,
+    tag_names: TagNames | None = None,
     max_cells: int | None = None,
     max_iterations: int = 1000,
     output: str | os.PathLike | None = None,
@@ -45,7 +47,8 @@ def minimise(
     Args:
         model: A function from a :class:`Design`, on any mesh, to an objective and a list of
             constraints. None of its lengths may depend on the cell size.
-        mesh: The coarsest mesh. It is refined where the design needs it.
+        mesh: The coarsest mesh, or its ``.msh`` or ``.xdmf`` file, as for :class:`Design`. It is
+            refined where the design needs it.
         phases: The names of the materials.
         void: Whether part of the domain may be empty.
         start: As for :class:`Design`. None is needed.
@@ -56,6 +59,7 @@ def minimise(
         layout: As for :class:`Design`: phases as set operations on a given number of level sets.
         cell_tags: Tags of the mesh's cells. A model finds them in ``design.cell_tags``.
         facet_tags: Likewise for facets.
+        tag_names: As for :class:`Design`: names for tags that have only numbers.
         max_cells: The most cells to optimise on: by default 150,000 in 2D and 250,000 in 3D, or
             twice those of ``mesh``. The check splits each cell that is in use once more.
         max_iterations: The last iteration, counted through all stages from the very first start.
@@ -79,7 +83,7 @@ def minimise(
     if max_iterations < 0:
         raise ValueError(f"max_iterations cannot be negative, as {max_iterations} is.")
     tags = {"cell_tags": cell_tags, "facet_tags": facet_tags}
-    design = Design(mesh, phases, void=void, keep=keep, layout=layout, **tags)
+    design = Design(mesh, phases, void=void, keep=keep, layout=layout, tag_names=tag_names, **tags)
     parts = design._checked(start, "start", design._layout.names)
     plan = make_plan(design, min_thickness, min_gap, max_cells)
     folder = None if output is None else Folder(output, design, resume, overwrite)

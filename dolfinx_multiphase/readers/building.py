@@ -1,0 +1,123 @@
+# SPDX-License-Identifier: MIT
+"""Flat, ghosted meshes of straight simplices, and their tags, from lists of vertices."""
+
+import logging
+
+from mpi4py import MPI
+
+import numpy as np
+
+import basix.ufl
+import dolfinx
+import ufl
+from dolfinx.mesh import GhostMode, Mesh, MeshTags
+
+logger = logging.getLogger(__name__)
+
+#: A mesh is planar if it is this thin for its extent. Exporters often keep only seven digits.
+FLATNESS = 1e-6
+
+
+def bounding_box(comm: MPI.Comm, x: np.ndarray) -> np.ndarray:
+    """Return the lower and upper corners of all ranks' points, as two rows. Collective."""
+    lowest = np.array([x.min(axis=0, initial=np.inf), -x.max(axis=0, initial=-np.inf)])
+    comm.Allreduce(MPI.IN_PLACE, lowest, op=MPI.MIN)
+    return lowest * [[1], [-1]]
+
+
+def _in_plane(comm: MPI.Comm, x: np.ndarray) -> np.ndarray:
+    """Return the two coordinates that vary over a mesh of triangles in 3D."""
+    extent = np.ptp(bounding_box(comm, x), axis=0)
+    if extent.min() > FLATNESS * extent.max():
+        spans = " by ".join(f"{length:.3g}" for length in extent)
+        raise ValueError(
+            f"The mesh's triangles span {spans}, so they are a surface in 3D, and a 2D design "
+            "needs a flat mesh. Lay it in the x-y plane or, for a solid, mesh the volume and give "
+            "that a physical group."
+        )
+    axes = np.delete(np.arange(3), extent.argmin())
+    if axes[1] == 2 and comm.rank == 0:
+        logger.warning(f"The mesh is planar. Its {'xy'[axes[0]]} and z become x[0] and x[1].")
+    return x[:, axes]
+
+
+def build_mesh(comm: MPI.Comm, cells: np.ndarray, x: np.ndarray) -> Mesh:
+    """Share out a mesh of simplices, with ghost cells. Collective.
+
+    Args:
+        comm: The ranks that take part.
+        cells: Any share of the cells, as rows of three or four vertex numbers.
+        x: Any share of the vertices, shape (n, 3). They are numbered through the ranks in turn.
+    """
+    dim = cells.shape[1] - 1
+    element = basix.ufl.element("Lagrange", ("triangle", "tetrahedron")[dim - 2], 1, shape=(dim,))
+    partitioner = dolfinx.mesh.create_cell_partitioner(GhostMode.shared_facet, 2)
+    x = _in_plane(comm, x) if dim == 2 else x
+    return dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), x, partitioner)
+
+
+def build_tags(mesh: Mesh, entities: np.ndarray, values: np.ndarray, name: str) -> MeshTags:
+    """Tag cells or facets, given as rows of the vertex numbers of :func:`build_mesh`. Collective.
+
+    Any rank may list any entity. Rows that are no entity of the mesh are left out.
+    """
+    dim = entities.shape[1] - 1
+    mesh.topology.create_entities(dim)
+    mesh.topology.create_connectivity(dim, mesh.topology.dim)
+    local, values = dolfinx.io.distribute_entity_data(
+        mesh, dim, np.ascontiguousarray(entities, np.int64), values.astype(np.int32)
+    )
+    local, first = np.unique(np.sort(local, axis=1), axis=0, return_index=True)
+    tags = dolfinx.mesh.meshtags_from_entities(
+        mesh, dim, dolfinx.graph.adjacencylist(local), values[first]
+    )
+    tags.name = name
+    return tags
+
+
+def _global_vertices(mesh: Mesh, dim: int, entities: np.ndarray) -> np.ndarray:
+    mesh.topology.create_connectivity(dim, 0)
+    local = mesh.topology.connectivity(dim, 0).array.reshape(-1, dim + 1)[entities]
+    return mesh.topology.index_map(0).local_to_global(local.ravel()).reshape(-1, dim + 1)
+
+
+def _lacks_ghosts(mesh: Mesh) -> bool:
+    topology, dim = mesh.topology, mesh.topology.dim
+    topology.create_entities(dim - 1)
+    topology.create_connectivity(dim - 1, dim)
+    sides = np.diff(topology.connectivity(dim - 1, dim).offsets)[topology.interprocess_facets()]
+    return mesh.comm.allreduce(bool(np.any(sides < 2)), op=MPI.LOR)
+
+
+def warn_of_straightening(comm: MPI.Comm) -> None:
+    """Say that a higher-order mesh loses its curvature."""
+    if comm.rank == 0:
+        logger.warning("The mesh has higher-order cells. Only their corners are used.")
+
+
+def suitable(mesh: Mesh) -> Mesh:
+    """Return a mesh itself if it is flat, straight and ghosted, or a copy that is. Collective.
+
+    Any other fault, such as hexahedral cells, is left for ``check_mesh`` to name.
+    """
+    topology, dim = mesh.topology, mesh.topology.dim
+    if topology.cell_type.name not in ("triangle", "tetrahedron"):
+        return mesh
+    if mesh.geometry.cmaps[0].degree > 1:
+        warn_of_straightening(mesh.comm)
+    elif mesh.geometry.dim == dim and not (mesh.comm.size > 1 and _lacks_ghosts(mesh)):
+        return mesh
+    vertices = topology.index_map(0)
+    x = np.zeros((vertices.size_local + vertices.num_ghosts, 3))
+    corners = mesh.geometry.dofmaps[0][:, : dim + 1]  # A cell's corners are its first nodes.
+    x[topology.connectivity(dim, 0).array] = mesh.geometry.x[corners.ravel()]
+    cells = _global_vertices(mesh, dim, np.arange(topology.index_map(dim).size_local))
+    return build_mesh(mesh.comm, cells, x[: vertices.size_local])
+
+
+def copied_tags(tags: MeshTags, original: Mesh, copy: Mesh) -> MeshTags:
+    """Carry tags to the mesh that :func:`suitable` returned for theirs. Collective."""
+    if copy is original:
+        return tags
+    entities = _global_vertices(original, tags.dim, tags.indices)
+    return build_tags(copy, entities, tags.values, tags.name)

@@ -1,0 +1,117 @@
+# SPDX-License-Identifier: MIT
+"""A tagged mesh, from a file or from DOLFINx, made fit to design on."""
+
+import os
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any
+
+from mpi4py import MPI
+
+from dolfinx.io.gmsh import MeshData
+from dolfinx.mesh import Mesh, MeshTags
+from dolfinx_multiphase.geometry.spaces import check_mesh
+from dolfinx_multiphase.parallel import collective
+from dolfinx_multiphase.readers.building import copied_tags, suitable
+from dolfinx_multiphase.readers.files import existing
+from dolfinx_multiphase.readers.msh import read_msh
+from dolfinx_multiphase.readers.xdmf import read_xdmf
+
+#: The dimension and the number of each named physical group.
+TagNames = Mapping[str, tuple[int, int]]
+
+_READERS = {".msh": read_msh, ".msh2": read_msh, ".msh4": read_msh, ".xdmf": read_xdmf}
+
+
+def read_mesh(path: str | os.PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> MeshData:
+    """Read a mesh of triangles or tetrahedra, with its tags, ready to be cut. Collective.
+
+    The mesh gets ghost cells. A planar mesh in 3D is flattened, and higher-order cells are
+    straightened. :func:`minimise` and :class:`Design` call this when they are given a path.
+
+    Args:
+        path: A Gmsh ``.msh`` file, in format 2.2 or 4.1, text or binary; or an ``.xdmf`` file.
+            Rank 0 alone reads the first kind, so XDMF suits very large meshes better.
+        comm: The ranks that share the mesh.
+
+    Returns:
+        What DOLFINx's Gmsh reader returns: ``mesh``, ``cell_tags``, ``facet_tags`` and
+        ``physical_groups``. Groups of lower dimension than the facets are left out.
+
+    Raises:
+        ValueError: If the file is damaged, or holds other cells or a curved surface.
+    """
+    with collective(comm):
+        path = existing(path)
+    if path.suffix.lower() not in _READERS:
+        raise ValueError(
+            f"{path} is not a .msh or .xdmf file. Mesh the part with Gmsh, or convert its mesh "
+            "with meshio. An STL file makes a shape, through from_stl."
+        )
+    domain = Domain(_READERS[path.suffix.lower()](path, comm))
+    return MeshData(domain.mesh, *domain.tags, None, None, domain.tag_names)
+
+
+class Domain:
+    """Whatever a user gives as a mesh, with its tags and their names. Collective.
+
+    Attributes:
+        mesh: The given mesh, or a copy if that was not flat, straight and ghosted.
+        tags: The tags of its cells and of its facets. Either may be None.
+        tag_names: The dimension and the number of each named tag.
+    """
+
+    def __init__(
+        self,
+        source: Any,
+        cell_tags: MeshTags | None = None,
+        facet_tags: MeshTags | None = None,
+        tag_names: TagNames | None = None,
+    ) -> None:
+        if isinstance(source, str | os.PathLike):
+            source = read_mesh(source)
+        self.tag_names = dict(getattr(source, "physical_groups", None) or {})
+        self.tag_names.pop("", None)  # DOLFINx lists a group that has no name.
+        if hasattr(source, "cell_tags"):
+            cell_tags = source.cell_tags if cell_tags is None else cell_tags
+            facet_tags = source.facet_tags if facet_tags is None else facet_tags
+            source = source.mesh
+        if not isinstance(source, Mesh):
+            raise TypeError(
+                f"Expected a DOLFINx mesh or a mesh file's path, not {type(source).__name__}."
+            )
+        for name, group in (tag_names or {}).items():
+            if not isinstance(group, tuple) or [isinstance(n, Integral) for n in group] != [1, 1]:
+                raise TypeError(f"tag_names[{name!r}] must be (dimension, number), not {group!r}.")
+            self.tag_names[name] = group
+        self._given, self.mesh = source, suitable(source)
+        check_mesh(self.mesh)
+        self.tags = tuple(
+            None if tags is None else self.adopted(tags, codimension)
+            for codimension, tags in enumerate([cell_tags, facet_tags])
+        )
+
+    def adopted(self, tags: MeshTags, codimension: int) -> MeshTags:
+        """Check tags of cells (codimension 0) or facets (1), and return them on :attr:`mesh`."""
+        if not isinstance(tags, MeshTags) or tags.dim != self.mesh.topology.dim - codimension:
+            raise TypeError(f"Expected MeshTags of {('cells', 'facets')[codimension]}.")
+        vertices = tags.topology.index_map(0)
+        if vertices is self.mesh.topology.index_map(0):
+            return tags
+        if vertices is not self._given.topology.index_map(0):
+            raise ValueError("The tags belong to another mesh than the design's.")
+        return copied_tags(tags, self._given, self.mesh)
+
+    def cell_tag(self, name: str) -> int:
+        """Return the number of a named group of cells."""
+        dim = self.mesh.topology.dim
+        if name not in self.tag_names:
+            known = [other for other, group in self.tag_names.items() if group[0] == dim]
+            remedy = f"The mesh has {known}." if known else "Give its number, or pass tag_names."
+            raise ValueError(f"No group of cells is called {name!r}. {remedy}")
+        if (found := self.tag_names[name][0]) != dim:
+            raise ValueError(
+                f"The group {name!r} has dimension {found}, but a part is made of cells, of "
+                f"dimension {dim}. Tag the cells behind it, or give a shape."
+            )
+        return self.tag_names[name][1]

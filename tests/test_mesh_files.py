@@ -1,0 +1,246 @@
+# SPDX-License-Identifier: MIT
+"""Tagged meshes from Gmsh and XDMF files, and from DOLFINx's readers."""
+
+import sys
+from contextlib import contextmanager
+
+import gmsh
+import numpy as np
+import pytest
+from helpers import WORLD, both_dimensions, size, unit_mesh
+
+import dolfinx_multiphase as dm
+import ufl
+from dolfinx import fem, io, mesh
+from dolfinx_multiphase.geometry.background import background
+from dolfinx_multiphase.levelset.refinement import mesh_for
+from dolfinx_multiphase.readers import read_mesh
+
+EMPTY = {"void": lambda x: -1 + 0 * x[0]}
+
+
+@contextmanager
+def gmsh_session():
+    gmsh.initialize(interruptible=False)
+    gmsh.option.setNumber("General.Terminal", 0)
+    try:
+        yield gmsh.model
+    finally:
+        gmsh.finalize()
+
+
+def write_part(path, dim=2, before=None, after=None, **options):
+    """A unit square or cube with a rib, 0.4 < x < 0.5, that has no vertex inside it."""
+    if WORLD.rank == 0:
+        with gmsh_session() as model:
+            for left, width in [(0, 0.4), (0.4, 0.1), (0.5, 0.5)]:
+                add = model.occ.addBox if dim == 3 else model.occ.addRectangle
+                add(left, 0, 0, width, *[1] * (dim - 1))
+            model.occ.removeAllDuplicates()
+            model.occ.synchronize()
+            clamp = model.getEntitiesInBoundingBox(-1, -1, -1, 0.01, 2, 2, dim - 1)
+            model.addPhysicalGroup(dim, [1, 3], 1, "bulk")
+            model.addPhysicalGroup(dim, [2], 7, "Rippe ä")
+            model.addPhysicalGroup(dim - 1, [clamp[0][1]], 3, "clamp")
+            for name, value in ({"MeshSizeMin": 0.3, "MeshSizeMax": 0.3} | options).items():
+                gmsh.option.setNumber(f"Mesh.{name}", value)
+            before and before(model)
+            model.mesh.generate(dim)
+            after and after(model)
+            gmsh.write(str(path))
+    WORLD.barrier()
+    return path
+
+
+def rewritten(path, change):
+    WORLD.barrier()
+    if WORLD.rank == 0:
+        path.write_bytes(change(path.read_bytes()))
+    WORLD.barrier()
+    return path
+
+
+def as_xdmf(path, encoding=io.XDMFFile.Encoding.HDF5):
+    data = read_mesh(path)
+    with io.XDMFFile(WORLD, path.with_suffix(".xdmf"), "w", encoding) as file:
+        file.write_mesh(data.mesh)
+        file.write_meshtags(data.facet_tags, data.mesh.geometry)
+        file.write_meshtags(data.cell_tags, data.mesh.geometry)
+    WORLD.barrier()
+    return path.with_suffix(".xdmf")
+
+
+def assert_is_the_part(source, rib="Rippe ä", **settings):
+    design = dm.Design(source, ["a"], keep={"a": rib}, start=EMPTY, **settings)
+    assert design.mesh.geometry.dim == design.mesh.topology.dim
+    background(design.mesh).require_ghosts()
+    assert design.fraction("a").value() == pytest.approx(0.1, abs=1e-5)
+    ds = ufl.Measure("ds", design.mesh, subdomain_data=design.facet_tags)
+    assert size(ds(3)) == pytest.approx(1)
+    return design
+
+
+@both_dimensions
+@pytest.mark.parametrize("version", [2.2, 4.1])
+@pytest.mark.parametrize("binary", [0, 1])
+def test_every_gmsh_format_gives_the_same_part(dim, version, binary, folder):
+    path = write_part(folder / "part.msh", dim, MshFileVersion=version, Binary=binary)
+    design = assert_is_the_part(path)
+    assert design.tag_names == {"bulk": (dim, 1), "Rippe ä": (dim, 7), "clamp": (dim - 1, 3)}
+    assert not gmsh.isInitialized()
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda text: text.replace("\n", " \r\n\r\n").encode("utf-8-sig"),
+        lambda text: text.replace("\n", "\r").encode("cp1252"),
+        lambda text: text.replace("Nodes", "NODES").replace("Format", "format").encode("utf-16"),
+    ],
+)
+def test_a_text_mesh_may_be_saved_in_any_way(change, folder):
+    path = write_part(folder / "part.msh")
+    assert_is_the_part(rewritten(path, lambda data: change(data.decode())))
+
+
+@both_dimensions
+@pytest.mark.parametrize("order", [1, 2])
+def test_what_dolfinx_reads_is_flattened_straightened_and_ghosted(dim, order, folder):
+    path = write_part(folder / "part.msh", dim, ElementOrder=order)
+    assert_is_the_part(path)
+    data = io.gmsh.read_from_msh(path, WORLD)
+    assert_is_the_part(data)
+    cells = data.cell_tags.find(7)
+    assert_is_the_part(data, rib=mesh.meshtags(data.mesh, dim, cells, np.ones_like(cells)))
+
+
+def test_a_mesh_in_another_plane_with_gaps_in_its_numbers_is_read(folder):
+    def stand_up(model):
+        model.mesh.affineTransform([1, 0, 0, 0, 0, 0, 0, 5, 0, 1, 0, 0])
+        nodes = model.mesh.getNodes()[0]
+        model.mesh.renumberNodes(nodes, 5000 - 7 * nodes)
+
+    assert_is_the_part(write_part(folder / "part.msh", after=stand_up))
+
+
+@pytest.mark.parametrize("version", [2.2, 4.1])
+def test_a_group_that_overlaps_a_smaller_one_is_left_out(version, folder):
+    def overlap(model):
+        model.addPhysicalGroup(2, [1, 2, 3], 2, "all")
+        model.addPhysicalGroup(2, [2], 9, "web")
+
+    path = write_part(folder / "part.msh", before=overlap, MshFileVersion=version)
+    assert_is_the_part(path, rib="web")
+    with pytest.raises(ValueError, match=r"No group of cells is called 'all'.*bulk"):
+        dm.Design(path, ["a"], keep={"a": "all"})
+    with pytest.raises(ValueError, match="has dimension 1"):
+        dm.Design(path, ["a"], keep={"a": "clamp"})
+
+
+def test_untagged_cells_are_read_and_a_users_gmsh_session_is_left_alone(folder):
+    path = write_part(
+        folder / "part.msh", after=lambda model: model.removePhysicalGroups([(2, 1)]), SaveAll=1
+    )
+    with gmsh_session() as model:
+        model.add("mine")
+        model.add("other")
+        model.setCurrent("mine")
+        assert_is_the_part(path)
+        assert model.getCurrent() == "mine" and model.list() == ["", "mine", "other"]
+
+
+@both_dimensions
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_rib_of_one_cell_is_not_lost_to_the_cells_round_it(dim, order, folder):
+    keep = dict([("a", "Rippe ä"), ("void", "bulk")][::order])
+    design = dm.Design(write_part(folder / "part.msh", dim), ["a"], keep=keep)
+    assert design.fraction("a").value() == pytest.approx(0.1, abs=1e-5)
+
+
+def conductor(design):
+    body, V = design["a"], fem.functionspace(design.mesh, ("Lagrange", 1))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    dim, number = design.tag_names["clamp"]
+    cold = fem.locate_dofs_topological(V, dim, design.facet_tags.find(number))
+    a = ufl.dot(ufl.grad(u), ufl.grad(v)) * dm.dx(body) + dm.ghost_penalty(u, v, body)
+    L = v * dm.dx(design.kept["a"])
+    state = dm.LinearProblem(a, L, bcs=[fem.dirichletbc(0.0, cold, V)])
+    J = dm.ReducedFunctional(ufl.action(L, state.u), design.level_sets, problems=[state])
+    return J, [design.fraction("a") <= 0.7]
+
+
+def test_gmsh_and_xdmf_files_give_the_same_run_which_resumes(folder):
+    path = write_part(folder / "part.msh")
+    settings = {"keep": {"a": 7}, "min_thickness": 0.3, "progress": False, "max_iterations": 2}
+    first = dm.minimise(conductor, path, ["a"], **settings)
+    settings |= {"tag_names": {"clamp": (1, 3)}, "output": folder / "run", "resume": True}
+    dm.minimise(conductor, as_xdmf(path), ["a"], **settings | {"max_iterations": 1})
+    second = dm.minimise(conductor, path.with_suffix(".xdmf"), ["a"], **settings)
+    assert second.objective == pytest.approx(first.objective, rel=0.01)
+    # A source of 1 in the rib of the solid square: 0.1^2 (0.4 + 0.1 / 3).
+    assert first.history[0].objective == pytest.approx(0.013 / 3, rel=0.02)
+    fine = first.design.on(mesh_for(first.design, 0.05))
+    assert fine.tag_names["Rippe ä"] == (2, 7) and second.design.tag_names == {"clamp": (1, 3)}
+
+
+@both_dimensions
+def test_an_xdmf_file_brings_its_tags(dim, folder):
+    path = as_xdmf(write_part(folder / "part.msh", dim))
+    assert_is_the_part(path, rib="rib", tag_names={"rib": (dim, 7)})
+
+
+def tilt(model):
+    model.mesh.affineTransform([1, 0, 0, 0, 0, 1, 0, 0, 0.1, 0, 1, 0])
+
+
+@pytest.mark.parametrize(
+    "settings, words",
+    [
+        ({"RecombineAll": 1}, "quadrilateral elements"),
+        ({"dim": 3, "SubdivisionAlgorithm": 2}, "hexahedron elements"),
+        ({"after": tilt}, "surface in 3D"),
+        ({"dim": 3, "after": lambda m: m.removePhysicalGroups([(3, 1), (3, 7)])}, "no cells"),
+        ({"after": lambda m: m.removePhysicalGroups([(2, 1)])}, "no side of any cell"),
+    ],
+)
+def test_unsuitable_meshes_are_refused(settings, words, folder):
+    with pytest.raises(ValueError, match=words):
+        read_mesh(write_part(folder / "part.msh", **settings))
+
+
+@pytest.mark.parametrize(
+    "change, binary, words",
+    [
+        (lambda data: data[:-200], 0, "truncated"),
+        (lambda data: data[:-200], 1, "truncated"),
+        (lambda data: data.replace(b"$Nodes\n", b"$Nodes\nx"), 0, "damaged"),
+        (lambda data: b"Point(1) = {0, 0, 0};", 0, "not a Gmsh mesh"),
+        (lambda data: b"", 0, "empty"),
+    ],
+)
+def test_damaged_gmsh_files_are_refused(change, binary, words, folder):
+    with pytest.raises(ValueError, match=words):
+        read_mesh(rewritten(write_part(folder / "part.msh", Binary=binary), change))
+
+
+def test_other_faults_of_files_are_named(folder, monkeypatch):
+    path = as_xdmf(write_part(folder / "part.msh"))
+    with pytest.raises(FileNotFoundError, match=r"nothing\.msh"):
+        read_mesh(folder / "nothing.msh")
+    with pytest.raises(ValueError, match=r"not a \.msh or \.xdmf"):
+        read_mesh(path.with_suffix(".h5"))
+    rewritten(path.with_suffix(".h5"), lambda data: data[:1000])
+    with pytest.raises(ValueError, match="damaged"):
+        read_mesh(path)
+    with pytest.raises(ValueError, match="truncated"):
+        read_mesh(rewritten(path, lambda data: data[:-50]))
+    with io.XDMFFile(WORLD, path, "w") as file:
+        file.write_mesh(mesh.create_unit_cube(WORLD, 2, 2, 2, mesh.CellType.hexahedron))
+    WORLD.barrier()
+    with pytest.raises(ValueError, match="hexahedron cells"):
+        read_mesh(path)
+    with pytest.raises(TypeError, match=r"\(dimension, number\)"):
+        dm.Design(unit_mesh(2, 2), ["a"], tag_names={"pad": 3})
+    monkeypatch.setitem(sys.modules, "gmsh", None)
+    with pytest.raises(ImportError, match="pip install gmsh"):
+        read_mesh(folder / "part.msh")
