@@ -2,6 +2,7 @@
 """Making and moving level sets: starting shapes, extension, transport and reinitialisation."""
 
 from dolfinx_multiphase.levelset.extension import HilbertianExtension
+from dolfinx_multiphase.levelset.imported import from_image, from_stl
 from dolfinx_multiphase.levelset.picard import PicardReinitialisation
 from dolfinx_multiphase.levelset.redistance import GeometricReinitialisation
 from dolfinx_multiphase.levelset.shapes import (
@@ -24,6 +25,8 @@ __all__ = [
     "box",
     "cylinder",
     "from_array",
+    "from_image",
+    "from_stl",
     "half_space",
     "hole_lattice",
     "level_set",

@@ -13,7 +13,8 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
 from dolfinx_multiphase.geometry import Region
-from dolfinx_multiphase.levelset.shapes import Shape, level_set
+from dolfinx_multiphase.levelset.shapes import level_set
+from dolfinx_multiphase.levelset.solids import Shape, Solid, as_solid, check_overlap
 from dolfinx_multiphase.levelset.vertices import Vertices
 from dolfinx_multiphase.readers.meshes import Domain
 
@@ -25,6 +26,13 @@ BEYOND = 1e-6
 
 #: The most level sets for one group of cells. Only a chequer pattern needs more than three.
 MOST_LAYERS = 6
+
+#: A combination of more shapes or faces than this gets one level set, and so has rounded edges.
+#: A region can have 64 in all.
+MOST_OPERANDS = 24
+
+#: A region, and one level set for all of it at the vertices.
+Piece = tuple[Region, np.ndarray]
 
 
 def flattened(part: Any, domain: Domain) -> list[Any]:
@@ -40,6 +48,8 @@ def flattened(part: Any, domain: Domain) -> list[Any]:
             "A part must be a shape such as dm.box(...), a cell tag's name or number, MeshTags of "
             f"cells, or a list of those, not {type(part).__name__}. It has to outlive the mesh."
         )
+    if isinstance(part, Solid):
+        check_overlap(part, domain.mesh)
     return [part]
 
 
@@ -63,34 +73,53 @@ class Part:
         local = np.arange(len(vertices.cells))
         self.tagged = np.zeros(len(local), bool)
         others = reduce(operator.or_, (part.tagged for part in earlier), self.tagged.copy())
-        groups = []
+        self._V, self._vertices, self._distinct = V, vertices, list[fem.Function]()
+        pieces = []
         for member in members:
             if callable(member):
-                groups.append(_faces(V, vertices, member))
+                solid = as_solid(member)
+                many = len(list(solid.leaves())) > MOST_OPERANDS
+                pieces.append(self._of_solid(solid, whole=many))
             else:
                 self.tagged |= (chosen := np.isin(local, member))
-                groups += _sparing(V, vertices, chosen, others & ~chosen)
+                groups = _sparing(V, vertices, chosen, others & ~chosen)
+                pieces += [_joined("&", list(map(self._piece, group))) for group in groups]
+        self.region, self.values = _joined("|", pieces)
+
+    def _piece(self, phi: fem.Function) -> Piece:
         # Boxes often share planes, and a repeated level set is costly to reconcile at every cut.
-        distinct: list[fem.Function] = []
-        for faces in groups:
-            for i, face in enumerate(faces):
-                twins = (
-                    f for f in distinct if vertices.largest(abs(f.x.array - face.x.array)) == 0
-                )
-                faces[i] = next(twins, face)
-                distinct += [face] * (faces[i] is face)
-        self.region = reduce(
-            operator.or_, (reduce(operator.and_, map(Region, faces)) for faces in groups)
-        )
-        self.values = np.min([np.max([f.x.array for f in faces], axis=0) for faces in groups], 0)
+        for known in self._distinct:
+            if self._vertices.largest(abs(known.x.array - phi.x.array)) == 0:
+                return Region(known), known.x.array
+        self._distinct.append(phi)
+        return Region(phi), phi.x.array
+
+    def _of_solid(self, solid: Solid, whole: bool = False) -> Piece:
+        """Give each operand of a shape a level set of its own, or else one to the whole."""
+        if whole or not solid.operands:
+            phi = level_set(self._V, solid)
+            # A face along the mesh's boundary, to rounding, must not cut the part off from it.
+            if not self._cuts(phi.x.array):
+                phi.x.array[:] = -self._vertices.sizes
+            return self._piece(phi)
+        pieces = [self._of_solid(operand) for operand in solid.operands]
+        if solid.operation == "~":
+            return ~pieces[0][0], -pieces[0][1]
+        if solid.operation == "&":
+            pieces = [piece for piece in pieces if self._cuts(piece[1])] or pieces[:1]
+        return _joined(solid.operation, pieces)
+
+    def _cuts(self, values: np.ndarray) -> bool:
+        """Whether a level set leaves out any of the mesh."""
+        return self._vertices.largest(values / self._vertices.sizes) > BEYOND
 
 
-def _faces(V: fem.FunctionSpace, vertices: Vertices, shape: Shape) -> list[fem.Function]:
-    """Return level sets whose regions intersect in a shape, less those that hold the whole mesh."""
-    faces = [level_set(V, face) for face in getattr(shape, "faces", [shape])]
-    # A face that lies along the mesh's boundary, to rounding, must not cut the part off from it.
-    cutting = [f for f in faces if vertices.largest(f.x.array / vertices.sizes) > BEYOND]
-    return cutting or [level_set(V, lambda _: -vertices.sizes)]
+def _joined(operation: str, pieces: Sequence[Piece]) -> Piece:
+    """Return the union, ``"|"``, or the intersection, ``"&"``."""
+    regions, values = zip(*pieces)
+    if operation == "|":
+        return reduce(operator.or_, regions), np.min(values, axis=0)
+    return reduce(operator.and_, regions), np.max(values, axis=0)
 
 
 def _sparing(

@@ -2,10 +2,9 @@
 """Starting designs: signed distances to simple shapes, and level sets made from them.
 
 A shape is a callable that takes points ``x`` of shape ``(3, n)`` and returns ``n`` values,
-negative inside. A shape given by two coordinates ignores ``x[2]``.
+negative inside. A shape given by two coordinates ignores ``x[2]``. Those made here combine with
+``|``, ``&``, ``-`` and ``~``.
 """
-
-from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,19 +15,20 @@ from dolfinx import fem
 from dolfinx_multiphase.geometry.background import background
 from dolfinx_multiphase.geometry.spaces import check_mesh, check_space
 from dolfinx_multiphase.levelset.dofs import by_dof
+from dolfinx_multiphase.levelset.solids import Shape, Solid, as_solid, check_overlap
 from dolfinx_multiphase.parallel import collective
 
-Shape = Callable[[np.ndarray], np.ndarray]
 
-
-def ball(centre: ArrayLike, radius: float) -> Shape:
+def ball(centre: ArrayLike, radius: float) -> Solid:
     """Return the signed distance to a disc or a ball."""
     (c,) = _columns(centre=centre)
     _check_radius(radius)
-    return lambda x: np.linalg.norm(x[: len(c)] - c, axis=0) - radius
+    return Solid(
+        lambda x: np.linalg.norm(x[: len(c)] - c, axis=0) - radius, [c - radius, c + radius]
+    )
 
 
-def box(lower: ArrayLike, upper: ArrayLike) -> Shape:
+def box(lower: ArrayLike, upper: ArrayLike) -> Solid:
     """Return the signed distance to the axis-aligned box with these opposite corners."""
     a, b = _corners(lower, upper)
 
@@ -38,18 +38,17 @@ def box(lower: ArrayLike, upper: ArrayLike) -> Shape:
 
     # A design keeps a box with sharp corners by giving each face a level set of its own.
     sides = [(corner[:, 0], sign * n) for corner, sign in [(a, -1), (b, 1)] for n in np.eye(len(a))]
-    distance.faces = [half_space(*side) for side in sides]  # type: ignore[attr-defined]
-    return distance
+    return Solid(distance, [a, b], "&", [half_space(*side) for side in sides])
 
 
-def half_space(point: ArrayLike, normal: ArrayLike) -> Shape:
+def half_space(point: ArrayLike, normal: ArrayLike) -> Solid:
     """Return the signed distance to a plane through ``point``; ``normal`` points outwards."""
     p, n = _columns(point=point, normal=normal)
     n = _unit(n, "normal")
-    return lambda x: ((x[: len(p)] - p) * n).sum(axis=0)
+    return Solid(lambda x: ((x[: len(p)] - p) * n).sum(axis=0))
 
 
-def cylinder(point: ArrayLike, axis: ArrayLike, radius: float) -> Shape:
+def cylinder(point: ArrayLike, axis: ArrayLike, radius: float) -> Solid:
     """Return the signed distance to an endless cylinder (in 2D, a strip) about a line.
 
     Args:
@@ -65,10 +64,10 @@ def cylinder(point: ArrayLike, axis: ArrayLike, radius: float) -> Shape:
         r = x[: len(p)] - p
         return np.linalg.norm(r - t * (t * r).sum(axis=0), axis=0) - radius
 
-    return distance
+    return Solid(distance)
 
 
-def hole_lattice(lower: ArrayLike, upper: ArrayLike, counts: ArrayLike, radius: float) -> Shape:
+def hole_lattice(lower: ArrayLike, upper: ArrayLike, counts: ArrayLike, radius: float) -> Solid:
     """Return the signed distance to a material with a grid of round holes, positive in them.
 
     The box is divided into equal blocks, with a hole at the centre of each. The material goes on
@@ -92,7 +91,7 @@ def hole_lattice(lower: ArrayLike, upper: ArrayLike, counts: ArrayLike, radius: 
         nearest = (np.clip(np.floor(r / pitch), 0, n - 1) + 0.5) * pitch
         return radius - np.linalg.norm(r - nearest, axis=0)
 
-    return distance
+    return Solid(distance)
 
 
 def from_array(
@@ -102,7 +101,7 @@ def from_array(
     threshold: float = 0.5,
     *,
     image: bool = False,
-) -> Shape:
+) -> Solid:
     """Return the signed distance, to within a pixel, to a set of pixels or voxels.
 
     The array fills the box. Its outermost pixels go on beyond it, so the box's sides are no part
@@ -134,8 +133,10 @@ def from_array(
         grid = np.where(inside, -1.0, 1.0) * np.linalg.norm(b - a)
     else:
         grid = _depth(~inside, pitch[:, 0]) - _depth(inside, pitch[:, 0])
-    return lambda x: ndimage.map_coordinates(
-        grid, (x[: len(a)] - a) / pitch - 0.5, order=1, mode="nearest"
+    return Solid(
+        lambda x: ndimage.map_coordinates(
+            grid, (x[: len(a)] - a) / pitch - 0.5, order=1, mode="nearest"
+        )
     )
 
 
@@ -158,6 +159,9 @@ def level_set(
     if not callable(shape):
         raise TypeError(f"shape must be a callable of x, not {type(shape).__name__}.")
     check_space(V)
+    for leaf in as_solid(shape).leaves():
+        if leaf.file:
+            check_overlap(leaf, V.mesh)
     phi = fem.Function(V, name=name)
     # The vertices' own coordinates have no rounding error, so a shape's exact zeros stay exact.
     x = by_dof(V, background(V).coordinates()).T
