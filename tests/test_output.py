@@ -152,7 +152,8 @@ def test_paraview_refuses_bad_input(folder):
     )
     for fields, cause in [
         ([phi], "map names"),
-        ({"u": 2 * phi}, "not a Function"),
+        ({"u": 2.0}, "not a Function"),
+        ({"u": 2 * level_set(unit_mesh(2, 2), noise)}, "another mesh"),
         ({"u": level_set(unit_mesh(2, 2), noise)}, "another mesh"),
         ({"u": mixed}, "mixed"),
         ({"u": quadrature}, "quadrature"),

@@ -8,6 +8,7 @@ from dolfinx_multiphase.io.paraview import ParaViewWriter
 from dolfinx_multiphase.io.plots import plot_design, plot_history, to_pyvista
 from dolfinx_multiphase.io.recording import record
 from dolfinx_multiphase.io.stl import write_stl
+from dolfinx_multiphase.io.svg import write_svg
 
 __all__ = [
     "FittedMesh",
@@ -21,4 +22,5 @@ __all__ = [
     "save_checkpoint",
     "to_pyvista",
     "write_stl",
+    "write_svg",
 ]

@@ -4,6 +4,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from numbers import Real
 
 import numpy as np
@@ -14,11 +15,12 @@ import ufl
 from dolfinx.io.gmsh import MeshData, PhysicalGroup
 from dolfinx.mesh import MeshTags
 from dolfinx_multiphase.geometry import Region
-from dolfinx_multiphase.io.fitting.draft import qualities
-from dolfinx_multiphase.io.fitting.gathering import OFFSET, UNTAGGED, gather
+from dolfinx_multiphase.io.fitting.draft import Draft, qualities
+from dolfinx_multiphase.io.fitting.gathering import OFFSET, SEAMS, UNTAGGED, gather
 from dolfinx_multiphase.io.fitting.splitting import split
 from dolfinx_multiphase.io.fitting.steps import fit
 from dolfinx_multiphase.io.mesh_files import write_mesh
+from dolfinx_multiphase.io.mirrors import Mirror, Plane, planes_of
 from dolfinx_multiphase.io.optional import need
 from dolfinx_multiphase.io.pieces import check_phases
 from dolfinx_multiphase.levelset.design import Design
@@ -52,6 +54,7 @@ def fitted_mesh(
     size: float | None = None,
     *,
     facet_tags: MeshTags | None = None,
+    mirror: Mirror = None,
 ) -> FittedMesh:
     """Mesh the phases' true geometry with well-shaped triangles or tetrahedra. Collective.
 
@@ -67,6 +70,7 @@ def fitted_mesh(
         size: The edge length to aim for. Edges are shorter where a surface curves. By default they
             are as long as those of the background mesh at the same place.
         facet_tags: Tags of the background mesh's facets, such as supports and loads, to carry over.
+        mirror: Planes of symmetry on the mesh's boundary to complete it by, as ``{"y": 0}``.
 
     Example:
         >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 16, 16)
@@ -75,12 +79,12 @@ def fitted_mesh(
         >>> fitted.physical_groups["resin"].tag
         2
     """
-    names = {}
+    names: Mapping[str, tuple[int, int]] = {}
     if isinstance(phases, Design):
         if facet_tags is None:
-            facet_tags, names = phases.facet_tags, getattr(phases, "tag_names", {})
+            facet_tags, names = phases.facet_tags, phases.tag_names
         phases = phases.regions
-    return fit_phases(phases, size, facet_tags, names).fitted
+    return fit_phases(phases, size, facet_tags, names, mirror=mirror).fitted
 
 
 @dataclass(frozen=True)
@@ -90,12 +94,12 @@ class Fit:
     Attributes:
         fitted: The mesh.
         cell_tags: The background mesh's cell tags, on this one.
-        parts: The local cells, ghosts included, in each of the further regions that divide it.
+        free_facets: The local facets of its boundary that are not on the background mesh's.
     """
 
     fitted: FittedMesh
     cell_tags: MeshTags
-    parts: list[np.ndarray]
+    free_facets: np.ndarray
 
 
 def fit_phases(
@@ -104,23 +108,24 @@ def fit_phases(
     facet_tags: MeshTags | None,
     names: Mapping[str, tuple[int, int]],
     cell_tags: MeshTags | None = None,
-    parts: Sequence[Region] = (),
+    seams: Sequence[np.ndarray] = (),
+    mirror: Mirror = None,
 ) -> Fit:
-    """Do :func:`fitted_mesh`, conforming also to the cell tags and to some further regions."""
+    """Do :func:`fitted_mesh`, conforming also to cell tags, and to :func:`gather`'s seams."""
     background = check_phases(phases)
     _check(background, size, facet_tags)
-    comm, dim, count = background.comm, background.topology.dim, len(phases)
-    gathered = gather([*phases.values(), *parts], count, cell_tags, facet_tags)
+    comm, dim, planes = background.comm, background.topology.dim, planes_of(mirror, background)
+    gathered = gather(list(phases.values()), cell_tags, facet_tags, seams)
     x, cells, facets = np.empty((0, dim)), np.empty((0, dim + 1), int), np.empty((0, dim), int)
-    labels, codes, kinds = np.empty(0, int), np.empty(0, int), None
+    labels, marks, kinds = np.empty(0, int), np.empty(0, int), None
     with collective(comm):
         if gathered is not None:
             need("mmgpy", "fitted")
-            draft, kinds, marks = split(*gathered, count)
-            _refuse_overlaps(list(phases), kinds[:, 1 : 1 + count])
-            draft = fit(draft, kinds[:, 1:].argmax(axis=1), marks, size)
-            x, cells, labels, codes = draft.x, draft.cells, draft.labels, marks[draft.patches] // 2
-            facets, codes = draft.facets[codes != UNTAGGED], codes[codes != UNTAGGED]
+            draft, kinds, marks = split(*gathered)
+            _refuse_overlaps(list(phases), kinds[:, 1:])
+            draft = reduce(_doubled, planes, fit(draft, kinds[:, 1:].argmax(axis=1), marks, size))
+            x, cells, labels = draft.x, draft.cells, draft.labels
+            facets, marks = draft.facets, marks[draft.patches]
     element = basix.ufl.element("Lagrange", background.basix_cell(), 1, shape=(dim,))
     partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
     mesh = dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), x, partitioner)
@@ -132,7 +137,9 @@ def fit_phases(
         tags.name = "cell_tags"
         return tags
 
-    carried = _distributed(mesh, facets, codes - OFFSET)
+    codes, outer = marks // SEAMS, marks % 2 == 1
+    walls = _distributed(mesh, facets[outer], marks[outer] % 2).indices
+    carried = _distributed(mesh, facets[codes != UNTAGGED], codes[codes != UNTAGGED] - OFFSET)
     carried.name = "facet_tags"
     groups = {name: PhysicalGroup(*group) for name, group in names.items() if group[0] == dim - 1}
     groups |= {name: PhysicalGroup(dim, number) for number, name in enumerate(phases, 1)}
@@ -140,8 +147,25 @@ def fit_phases(
     return Fit(
         FittedMesh(mesh, numbers, carried, None, None, groups),
         on_cells(rows[:, 0] != UNTAGGED, rows[:, 0] - OFFSET),
-        [local[column > 0] for column in rows[:, 1 + count :].T],
+        np.setdiff1d(dolfinx.mesh.exterior_facet_indices(mesh.topology), walls),
     )
+
+
+def _doubled(draft: Draft, plane: Plane) -> Draft:
+    """Join a mesh to its mirror image. The facets in the plane lose their tags."""
+    x, shared = draft.x.copy(), plane.holds(draft.x)
+    x[shared, plane.axis] = plane.position
+    images, numbers = x.copy(), np.arange(len(x)) + len(x) * ~shared
+    images[:, plane.axis] = 2 * plane.position - x[:, plane.axis]
+    kept = ~shared[draft.facets].all(axis=1)
+    cells, facets = (
+        np.vstack([rows, numbers[rows][:, [1, 0, *range(2, rows.shape[1])]]])
+        for rows in (draft.cells, draft.facets[kept])
+    )
+    sizes, labels, patches = (
+        np.tile(a, 2) for a in (draft.sizes, draft.labels, draft.patches[kept])
+    )
+    return Draft(np.vstack([x, images]), sizes, cells, labels, facets, patches).compacted()
 
 
 def _check(mesh: dolfinx.mesh.Mesh, size: float | None, facet_tags: MeshTags | None) -> None:

@@ -12,10 +12,9 @@ from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
-from dolfinx import fem
 from dolfinx_multiphase.geometry import Region, Surface
 from dolfinx_multiphase.io.files import check_path, replacing
-from dolfinx_multiphase.io.pieces import Grid, check_fields, sample
+from dolfinx_multiphase.io.pieces import Field, Grid, check_fields, sample
 from dolfinx_multiphase.parallel import collective
 from dolfinx_multiphase.problems.arguments import expect
 
@@ -32,7 +31,7 @@ class ParaViewWriter:
     Args:
         path: The index that ParaView opens, ending in ``.pvd``.
         domain: What to write. Each write follows the level sets' current values.
-        fields: Functions on the domain's mesh, by name.
+        fields: Functions or UFL expressions on the domain's mesh, by name.
         resume: Continue the series at ``path``, if there is one.
         overwrite: Unless resuming, replace the series at ``path`` on the first write.
 
@@ -44,7 +43,7 @@ class ParaViewWriter:
         self,
         path: str | os.PathLike,
         domain: Region | Surface,
-        fields: Mapping[str, fem.Function] | None = None,
+        fields: Mapping[str, Field] | None = None,
         resume: bool = False,
         overwrite: bool = False,
     ) -> None:

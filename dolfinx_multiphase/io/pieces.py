@@ -12,8 +12,15 @@ from dolfinx.mesh import Mesh
 from dolfinx_multiphase.backend import LiveFunction
 from dolfinx_multiphase.geometry import Region, Surface, boundary, exterior_simplices, simplices
 from dolfinx_multiphase.parallel import collective
+from ufl.algorithms import estimate_total_polynomial_degree, extract_arguments
 
 _VTK_TYPES = {2: 3, 3: 5, 4: 10}  # Line, triangle and tetrahedron, by number of vertices.
+
+# Matplotlib's usual colours, with red second since it stands out best from blue.
+_COLOURS = "#1f77b4 #d62728 #2ca02c #ff7f0e #9467bd #17becf #8c564b #e377c2 #bcbd22".split()
+
+#: A function, or a UFL expression in functions, such as a stress.
+Field = fem.Function | ufl.core.expr.Expr
 
 
 @dataclass(frozen=True)
@@ -38,6 +45,11 @@ class Grid:
         return _VTK_TYPES[self.cells.shape[1]]
 
 
+def phase_colour(index: int) -> str:
+    """Return the colour of a phase, counted from 0, in every picture."""
+    return _COLOURS[index % len(_COLOURS)]
+
+
 def check_phases(phases: Mapping[str, Region]) -> Mesh:
     """Return the mesh of some regions by name, or refuse them."""
     if not isinstance(phases, Mapping) or not all(isinstance(r, Region) for r in phases.values()):
@@ -47,7 +59,7 @@ def check_phases(phases: Mapping[str, Region]) -> Mesh:
     return next(iter(phases.values())).mesh
 
 
-def check_fields(domain: Region | Surface, fields: Mapping[str, fem.Function]) -> None:
+def check_fields(domain: Region | Surface, fields: Mapping[str, Field]) -> None:
     """Raise unless the fields can be evaluated on the domain."""
     if not isinstance(domain, Region | Surface):
         raise TypeError(f"Expected a region or a surface, not {type(domain).__name__}.")
@@ -57,7 +69,8 @@ def check_fields(domain: Region | Surface, fields: Mapping[str, fem.Function]) -
         if not (isinstance(name, str) and name and name.isprintable()):
             raise ValueError(f"A field's name must be printable text, not {name!r}.")
         if not isinstance(f, fem.Function):
-            raise TypeError(f"Field {name!r} is not a Function; interpolate it into one.")
+            _check_expression(name, f, domain.mesh)
+            continue
         if f.function_space.mesh is not domain.mesh:
             raise ValueError(f"Field {name!r} is on another mesh than the region or surface.")
         if f.x.array.dtype != np.float64:
@@ -68,7 +81,29 @@ def check_fields(domain: Region | Surface, fields: Mapping[str, fem.Function]) -
             raise ValueError(f"Field {name!r} has values at quadrature points only; project it.")
 
 
-def sample(domain: Region | Surface, fields: Mapping[str, fem.Function]) -> Grid:
+def _check_expression(name: str, f: Field, mesh: Mesh) -> None:
+    if not isinstance(f, ufl.core.expr.Expr) or extract_arguments(f) or f.ufl_free_indices:
+        raise TypeError(f"Field {name!r} is not a Function, or a UFL expression in functions.")
+    if list(ufl.domain.extract_domains(f)) != [mesh.ufl_domain()]:
+        raise ValueError(f"Field {name!r} is on another mesh than the region or surface.")
+
+
+def evaluable(f: Field, mesh: Mesh) -> fem.Function:
+    """Return a function with a field's present values, which each rank can read alone. Collective.
+
+    An expression is interpolated in each cell, with its own degree up to two.
+    """
+    if isinstance(f, fem.Function):
+        if f.function_space.element.needs_dof_transformations:
+            mesh.topology.create_entity_permutations()
+        return f.copy() if isinstance(f, LiveFunction) else f
+    degree = min(estimate_total_polynomial_degree(f), 2)
+    function = fem.Function(fem.functionspace(mesh, ("DG", degree, f.ufl_shape)))
+    function.interpolate(fem.Expression(f, function.function_space.element.interpolation_points))
+    return function
+
+
+def sample(domain: Region | Surface, fields: Mapping[str, Field]) -> Grid:
     """Return this rank's pieces, with the fields evaluated in their parent cells. Collective.
 
     Pieces share the mesh's vertices unless a field that is stored at points can jump.
@@ -81,9 +116,7 @@ def sample(domain: Region | Surface, fields: Mapping[str, fem.Function]) -> Grid
     parents, corners = pieces.cells[keep], pieces.points[keep]
 
     # Evaluating may communicate, so that is done beforehand: some ranks have nothing to evaluate.
-    fields = {k: f.copy() if isinstance(f, LiveFunction) else f for k, f in fields.items()}
-    if any(f.function_space.element.needs_dof_transformations for f in fields.values()):
-        domain.mesh.topology.create_entity_permutations()
+    fields = {k: evaluable(f, domain.mesh) for k, f in fields.items()}
     constant = {k: f for k, f in fields.items() if f.ufl_element().embedded_superdegree == 0}
     varying = {k: f for k, f in fields.items() if k not in constant}
     points, hosts = corners.reshape(-1, 3), np.repeat(parents, corners.shape[1])
@@ -100,8 +133,8 @@ def sample(domain: Region | Surface, fields: Mapping[str, fem.Function]) -> Grid
         return Grid(
             points,
             numbers.reshape(corners.shape[:2]).astype(np.int32),
-            {k: _evaluate(f, points, hosts) for k, f in varying.items()},
-            {k: _evaluate(f, corners[:, 0], parents) for k, f in constant.items()},
+            {k: evaluate(f, points, hosts) for k, f in varying.items()},
+            {k: evaluate(f, corners[:, 0], parents) for k, f in constant.items()},
         )
 
 
@@ -118,7 +151,7 @@ def unit_normals(triangles: np.ndarray) -> np.ndarray:
     return normals / np.where(lengths > 0, lengths, 1)
 
 
-def _evaluate(f: fem.Function, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+def evaluate(f: fem.Function, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """Return one row of values per point, with 2D vectors and tensors padded to 3D."""
     shape = f.ufl_shape
     values = f.eval(points, cells) if len(cells) else np.empty(0)

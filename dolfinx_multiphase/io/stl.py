@@ -3,6 +3,7 @@
 
 import os
 import struct
+from numbers import Real
 
 from mpi4py import MPI
 
@@ -13,17 +14,34 @@ from scipy.spatial import KDTree
 
 from dolfinx_multiphase.geometry import Region
 from dolfinx_multiphase.io.files import check_path, write_shared
+from dolfinx_multiphase.io.mirrors import Mirror, bounding_box, planes_of, reflected
 from dolfinx_multiphase.io.pieces import closed_surface, unit_normals
 from dolfinx_multiphase.io.rendezvous import Route, label_rows
 
 _RECORD = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute", "<u2")])
 
 
-def write_stl(path: str | os.PathLike, region: Region) -> None:
+def check_scale(scale: float) -> float:
+    """Return a factor for lengths, or refuse it."""
+    if not (isinstance(scale, Real) and 0 < scale < np.inf):
+        raise ValueError(f"scale must be a positive number, such as 1000, not {scale!r}.")
+    return float(scale)
+
+
+def write_stl(
+    path: str | os.PathLike, region: Region, *, mirror: Mirror = None, scale: float = 1.0
+) -> None:
     """Write a region's watertight, outward surface, replacing the file atomically. Collective.
 
     The surface is the cut boundary and the part of the mesh's own boundary within the region.
     Each rank writes a share of it.
+
+    Args:
+        path: The file.
+        region: A 3D region.
+        mirror: Planes of symmetry on the mesh's boundary to complete it by, as ``{"y": 0}``.
+        scale: A factor for the coordinates. STL has no unit and most programs assume millimetres,
+            so give 1000 for a mesh in metres.
 
     Raises:
         ValueError: If the region is not 3D, or too far from the origin for single precision.
@@ -32,15 +50,16 @@ def write_stl(path: str | os.PathLike, region: Region) -> None:
     if not isinstance(region, Region):
         raise TypeError(f"write_stl needs a region, not {type(region).__name__}.")
     if region.mesh.topology.dim != 3:
-        raise ValueError("STL holds the surface of a 3D region. In 2D, use ParaViewWriter.")
-    comm, x = region.mesh.comm, region.mesh.geometry.x
-    lower = np.min(comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
-    upper = np.max(comm.allgather(x.max(axis=0, initial=-np.inf)), axis=0)
+        raise ValueError("STL holds the surface of a 3D region. In 2D, use write_svg.")
+    comm, scale, planes = region.mesh.comm, check_scale(scale), planes_of(mirror, region.mesh)
+    box = scale * reflected(np.array([bounding_box(region.mesh)]), planes)
+    lower, upper = box.min(axis=(0, 1)), box.max(axis=(0, 1))
     resolution = 2.0**-23 * abs(np.array([lower, upper])).max()
     if resolution > 1e-4 * (upper - lower).max():
         raise ValueError("The mesh is too far from the origin for STL's single precision; move it.")
 
-    welded = _weld(comm, closed_surface(region, conforming=True), resolution)
+    surface = scale * reflected(closed_surface(region, conforming=True), planes)
+    welded = _weld(comm, surface, resolution)
     corners = _cancel(comm, welded.astype(np.float32) + np.float32(0))  # No negative zeros.
     records = np.zeros(len(corners), dtype=_RECORD)
     records["normal"], records["corners"] = unit_normals(corners.astype(float)), corners
@@ -55,16 +74,16 @@ def _weld(comm: MPI.Comm, corners: np.ndarray, resolution: float) -> np.ndarray:
     where ranks meet, are shared. Every rank welds those alike, and checks that they close.
     """
     points = corners.reshape(-1, 3)
-    labels, first = _cluster(points, resolution)
+    labels, first = cluster(points, resolution)
     points, triangles = points[first], labels.reshape(-1, 3)
-    rim = _unpaired(triangles[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)).ravel()
+    rim = unpaired(triangles[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)).ravel()
     rims = comm.allgather(points[rim])
     ends, start = np.concatenate(rims), sum(map(len, rims[: comm.rank]))
     # Two ranks can stand for one cluster by points further apart than the resolution.
     for factor in (1, 4, 16, 64):
-        labels, first = _cluster(ends, factor * resolution)
+        labels, first = cluster(ends, factor * resolution)
         nodes = ends[first]
-        slivers, gaps = _stitch(nodes, _unpaired(labels.reshape(-1, 2)), factor * resolution)
+        slivers, gaps = _stitch(nodes, unpaired(labels.reshape(-1, 2)), factor * resolution)
         if len(gaps) == 0:
             points[rim] = nodes[labels[start : start + len(rim)]]
             return np.concatenate([points[triangles], nodes[slivers[comm.rank :: comm.size]]])
@@ -91,11 +110,11 @@ def _stitch(points: np.ndarray, gaps: np.ndarray, width: float) -> tuple[np.ndar
             break
         new = np.column_stack([gaps[split, 0], node[on_edge][chosen], gaps[split, 1]])
         slivers = np.concatenate([slivers, new])
-        gaps = _unpaired(np.concatenate([np.delete(gaps, split, axis=0), new[:, :2], new[:, 1:]]))
+        gaps = unpaired(np.concatenate([np.delete(gaps, split, axis=0), new[:, :2], new[:, 1:]]))
     return slivers, gaps
 
 
-def _cluster(points: np.ndarray, distance: float) -> tuple[np.ndarray, np.ndarray]:
+def cluster(points: np.ndarray, distance: float) -> tuple[np.ndarray, np.ndarray]:
     """Group points linked by short steps; return each one's group and one index of each group."""
     labels, distinct = label_rows(points)
     i, j = KDTree(points[distinct]).query_pairs(distance, output_type="ndarray").T
@@ -104,7 +123,7 @@ def _cluster(points: np.ndarray, distance: float) -> tuple[np.ndarray, np.ndarra
     return groups[labels], distinct[np.unique(groups, return_index=True)[1]]
 
 
-def _unpaired(edges: np.ndarray) -> np.ndarray:
+def unpaired(edges: np.ndarray) -> np.ndarray:
     """Return the directed edges that are left once opposite ones have cancelled."""
     return edges[_survivors(np.sort(edges), np.sign(edges[:, 1] - edges[:, 0]))]
 

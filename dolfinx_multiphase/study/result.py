@@ -1,16 +1,23 @@
 # SPDX-License-Identifier: MIT
 """What :func:`minimise` returns."""
 
+import os
 from dataclasses import dataclass, field
+from pathlib import Path
 
+from dolfinx_multiphase.io import FittedMesh, fitted_mesh, write_stl, write_svg
+from dolfinx_multiphase.io.files import check_path
+from dolfinx_multiphase.io.mirrors import Mirror
 from dolfinx_multiphase.levelset.design import Design
 from dolfinx_multiphase.optimise import Step
 from dolfinx_multiphase.study.check import Check
+from dolfinx_multiphase.study.fitted import FittedCheck, compared
+from dolfinx_multiphase.study.models import Model, instantiate
 
 
 @dataclass(frozen=True)
 class Result:
-    """The best design that :func:`minimise` checked.
+    """The best design that :func:`minimise` checked. Its methods are collective.
 
     Attributes:
         status: ``"converged"`` only if the finer mesh agreed, the constraints hold there, and the
@@ -22,6 +29,7 @@ class Result:
         design: The design, on the mesh on which it was optimised.
         check: The check, or None if the run was terminated. The values are then unchecked.
         history: Every step, through all the meshes.
+        model: The model that was minimised.
     """
 
     status: str
@@ -31,8 +39,47 @@ class Result:
     design: Design = field(repr=False)
     check: Check | None = field(repr=False)
     history: list[Step] = field(repr=False)
+    model: Model | None = field(default=None, repr=False)
 
     @property
     def converged(self) -> bool:
         """Whether the status is ``"converged"``."""
         return self.status == "converged"
+
+    def write_stl(
+        self, folder: str | os.PathLike, *, mirror: Mirror = None, scale: float = 1.0
+    ) -> list[Path]:
+        """Write each phase of a 3D design by :func:`write_stl`, and return the files' paths.
+
+        Each goes into ``folder`` as ``<name>.stl``. For a design of one phase, the name of an
+        ``.stl`` file may be given instead.
+        """
+        folder, names = check_path(folder, "folder"), self.design.phases
+        paths = [folder / f"{name}.stl" for name in names]
+        if folder.suffix.lower() == ".stl":
+            if len(names) > 1:
+                raise ValueError(
+                    f"Each of the phases {names} needs a file, so give a folder, not {folder}. "
+                    "For all of them as one body, use dm.write_stl(path, result.design.material)."
+                )
+            paths = [folder]
+        for name, path in zip(names, paths):
+            write_stl(path, self.design[name], mirror=mirror, scale=scale)
+        return paths
+
+    def write_svg(
+        self, path: str | os.PathLike, *, mirror: Mirror = None, scale: float | None = None
+    ) -> None:
+        """Write the outlines of a 2D design's phases, by :func:`write_svg`."""
+        write_svg(path, self.design.regions, mirror=mirror, scale=scale)
+
+    def fitted_mesh(self, size: float | None = None, *, mirror: Mirror = None) -> FittedMesh:
+        """Return the :func:`fitted_mesh` of the design's phases, with its facet tags."""
+        return fitted_mesh(self.design, size, mirror=mirror)
+
+    def check_fitted(self, size: float | None = None) -> FittedCheck:
+        """Compare the reported values with those on a fitted mesh, as :func:`check_fitted` does."""
+        if self.model is None:
+            raise ValueError("This result has no model. Use dm.check_fitted(model, result.design).")
+        instance = instantiate(self.model, self.design.on(self.design.mesh))
+        return compared(self.model, instance, [self.objective, *self.constraints], size)

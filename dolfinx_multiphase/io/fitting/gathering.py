@@ -17,6 +17,9 @@ from dolfinx_multiphase.io.fitting.splitting import EMPTY, Cells
 #: An entity without a tag has this code, and any other has its tag plus ``OFFSET``.
 UNTAGGED, OFFSET = 0, 2**32
 
+#: A facet's mark has room for half this many seams below its tag's code.
+SEAMS = 2**20
+
 
 def _codes(index_map: dolfinx.common.IndexMap, tags: MeshTags | None) -> np.ndarray:
     """Return the code of each local entity's tag, whichever of its ranks lists it."""
@@ -30,24 +33,33 @@ def _codes(index_map: dolfinx.common.IndexMap, tags: MeshTags | None) -> np.ndar
 
 
 def gather(
-    regions: Sequence[Region], phases: int, cell_tags: MeshTags | None, facet_tags: MeshTags | None
+    regions: Sequence[Region],
+    cell_tags: MeshTags | None,
+    facet_tags: MeshTags | None,
+    seams: Sequence[np.ndarray],
 ) -> tuple[Cells, list[Program]] | None:
-    """Return on rank 0 the cells that the first ``phases`` regions touch, and every region's sets.
+    """Return on rank 0 the cells that the regions touch, and the regions' set expressions.
 
-    A cell's tag is the code of its own. A facet's mark is twice the code of its tag, plus one if it
-    is on the mesh's boundary. Each vertex's size is the mean length of the edges round it.
+    A cell's tag is the code of its own. A facet's mark is ``SEAMS`` times the code of its tag, plus
+    an odd number if it is on the mesh's boundary. That number tells which of the ``seams``, each a
+    list of the mesh's vertices, covers it. A vertex's size is the mean length of its edges.
     """
     mesh = background(regions[0].mesh)
     cuts = current_cuts(*regions)
     snapshots = {s.key: s for region in regions for s in region._snapshots}
     if len(snapshots) > 64:
         raise ValueError(f"The regions use {len(snapshots)} level sets in all; the limit is 64.")
-    active = np.any([cut.active for cut in cuts[:phases]], axis=0)
+    active = np.any([cut.active for cut in cuts], axis=0)
     cells = np.flatnonzero(active[: mesh.num_owned_cells])
     if not mesh.comm.allreduce(len(cells)):
         raise ValueError(EMPTY)
-    marks = 2 * _codes(mesh.facet_map, facet_tags)
-    marks[mesh.cell_facets[tuple(mesh.exterior_facets.T)]] += 1
+    marks = SEAMS * _codes(mesh.facet_map, facet_tags)
+    outer = mesh.cell_facets[tuple(mesh.exterior_facets.T)]
+    corners = mesh.mesh.topology.connectivity(mesh.dim - 1, 0).array.reshape(-1, mesh.dim)[outer]
+    seam = np.zeros(len(outer), int)
+    for number, vertices in enumerate(seams, 1):
+        seam[np.isin(corners, vertices).all(axis=1)] = number
+    marks[outer] += 1 + 2 * seam
     tags = _codes(mesh.mesh.topology.index_map(mesh.dim), cell_tags)
     used = np.unique(mesh.cells[cells])
     numbers = mesh._dofmap.index_map.local_to_global(np.arange(mesh.num_vertices, dtype=np.int32))

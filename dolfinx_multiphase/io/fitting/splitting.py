@@ -132,15 +132,12 @@ def _holders(mesh: Cells, snapped: np.ndarray, programs: Sequence[Program]) -> n
     return np.column_stack([_verdicts(program, sides)[0] > 0 for program in programs])
 
 
-def split(
-    mesh: Cells, programs: Sequence[Program], phases: int
-) -> tuple[Draft, np.ndarray, np.ndarray]:
+def split(mesh: Cells, programs: Sequence[Program]) -> tuple[Draft, np.ndarray, np.ndarray]:
     """Return a mesh of some regions in which every cell lies wholly in or out of each.
 
     Args:
         mesh: The background cells. They are split in place.
         programs: The regions, in terms of the columns of ``mesh.values``.
-        phases: How many of those, from the first, are to be meshed. The rest only divide them.
 
     Returns:
         The mesh; for each label, the cell's tag and whether each region holds it; and each patch's
@@ -152,16 +149,16 @@ def split(
     snapped = mesh.values.copy()
     for level_set in range(snapped.shape[1]):
         sides = _sides(mesh, snapped)
-        verdicts, bits = zip(*(_verdicts(program, sides) for program in programs))
+        bits = [_verdicts(program, sides)[1] for program in programs]
         needed = np.bitwise_or.reduce(bits) & np.uint64(1 << level_set) > 0
-        snapped = _split(mesh, snapped, level_set, needed & (np.max(verdicts[:phases], 0) >= 0))
+        snapped = _split(mesh, snapped, level_set, needed)
     holders = _holders(mesh, snapped, programs)
     # Where three phases meet, snapping each pair's surface can leave a crumb to none or to two.
     on_surfaces = (snapped[mesh.cells] == 0).any(axis=1).sum(axis=1) > 1
-    doubtful = np.flatnonzero(on_surfaces & (holders[:, :phases].sum(axis=1) != 1))
+    doubtful = np.flatnonzero(on_surfaces & (holders.sum(axis=1) != 1))
     centres = np.where(mesh.values[mesh.cells[doubtful]].sum(axis=1) < 0, 1, -1)
     holders[doubtful] = np.column_stack([_verdicts(p, centres)[0] > 0 for p in programs])
-    held = holders[:, :phases].any(axis=1)
+    held = holders.any(axis=1)
     if not held.any():
         raise ValueError(EMPTY)
     mesh.select(held)
