@@ -277,7 +277,7 @@ class Run:
             self._say(result.message)
         elif self._design.mesh.comm.rank == 0:
             logger.warning(result.message)
-        return result
+        return dataclasses.replace(result, model=self._model)
 
     def _judged(self, status: str) -> Result:
         """Check the current design on a finer mesh, and put the outcome in words."""
