@@ -64,6 +64,7 @@ FILES = {
     "capitals": text(BOX).upper().replace("\n", "\r\n").encode("utf-16"),
     "old": text(BOX).replace("\n", "\r").replace(" ", "\t").encode("cp1252"),
     "one line": text(BOX).replace("\n", " ").encode("utf-8-sig"),
+    "padded name": text(BOX, "part\0\0"),
     "commas": text(BOX).replace(".", ","),
     "fortran": text(BOX).replace("e-0", "D-00"),
     "two solids": text(BOX[:5]) + text(BOX[5:]),

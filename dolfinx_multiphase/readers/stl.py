@@ -30,7 +30,8 @@ def read_triangles(path: Path) -> tuple[np.ndarray, bool]:
     count = int.from_bytes(data[_HEADER - 4 : _HEADER], "little")
     room, spare = divmod(len(data) - _HEADER, _RECORD.itemsize)
     start, unfinished = as_utf8(data[:4096]).lower(), False
-    if (room, spare) != (count, 0) and b"\0" not in start and b"solid" in start:
+    worded = _LOOP.search(start) or (b"solid" in start and b"\0" not in start)
+    if worded and (room, spare) != (count, 0):
         text = as_utf8(data).lower()
         corners = _from_text(text, path)
         unfinished = not re.search(rb"end\s*solid", text[max(text.rfind(b"loop"), 0) :])
