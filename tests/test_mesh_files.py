@@ -13,6 +13,7 @@ import dolfinx_multiphase as dm
 import ufl
 from dolfinx import fem, io, mesh
 from dolfinx_multiphase.geometry.background import background
+from dolfinx_multiphase.io.mesh_files import write_mesh
 from dolfinx_multiphase.levelset.refinement import mesh_for
 from dolfinx_multiphase.readers import read_mesh
 
@@ -187,6 +188,12 @@ def test_gmsh_and_xdmf_files_give_the_same_run_which_resumes(folder):
 def test_an_xdmf_file_brings_its_tags(dim, folder):
     path = as_xdmf(write_part(folder / "part.msh", dim))
     assert_is_the_part(path, rib="rib", tag_names={"rib": (dim, 7)})
+
+
+@pytest.mark.parametrize("suffix", [".msh", ".xdmf"])
+def test_a_written_mesh_comes_back_with_its_names(suffix, folder):
+    write_mesh(path := folder / f"again{suffix}", read_mesh(write_part(folder / "part.msh")))
+    assert assert_is_the_part(path).tag_names["clamp"] == (1, 3)
 
 
 def tilt(model):

@@ -68,6 +68,13 @@ class Solid:
     def __rsub__(self, other: Shape) -> "Solid":
         return ~self & other
 
+    @property
+    def faces(self) -> list["Solid"]:
+        """The shapes whose intersection this is, such as a box's half-spaces; or itself alone."""
+        if self.operation != "&":
+            return [self]
+        return [face for operand in self.operands for face in operand.faces]
+
     def leaves(self) -> Iterator["Solid"]:
         """Yield the shapes that this one is made of, and that have no operands themselves."""
         if not self.operands:

@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 from mpi4py import MPI
 
 from dolfinx.io import XDMFFile
-from dolfinx.io.gmsh import MeshData
+from dolfinx.io.gmsh import MeshData, PhysicalGroup
 from dolfinx_multiphase.parallel import collective
 
 #: The dimension of each kind of simplex, by the first word of its ``TopologyType``.
@@ -20,7 +20,7 @@ _USUAL = {"cell_tags", "facet_tags", "gmsh:physical"}
 def read_xdmf(path: Path, comm: MPI.Comm) -> MeshData:
     """Read the first mesh in a file, with the tags of its cells and facets. Collective."""
     with collective(comm):
-        grids = _grids(path)
+        grids, groups = _contents(path)
         dim = _dimension(grids[0], path)
         chosen = [_tags(grids, d, path) for d in (dim, dim - 1)]
         in_hdf5 = _has_hdf5(grids, path)
@@ -33,18 +33,22 @@ def read_xdmf(path: Path, comm: MPI.Comm) -> MeshData:
             cell_tags, facet_tags = (names and file.read_meshtags(mesh, *names) for names in chosen)
     except RuntimeError as error:
         raise ValueError(f"{path} or its HDF5 file is damaged ({error}). Write it again.") from None
-    return MeshData(mesh, cell_tags, facet_tags, None, None, {})
+    return MeshData(mesh, cell_tags, facet_tags, None, None, groups)
 
 
-def _grids(path: Path) -> list[ElementTree.Element]:
-    """Return the meshes and tags in a file. Time series of functions have no topology here."""
+def _contents(path: Path) -> tuple[list[ElementTree.Element], dict[str, PhysicalGroup]]:
+    """Return the grids of a file's meshes and tags, and any names that a fitted mesh stored."""
     try:
         root = ElementTree.parse(path).getroot()
     except ElementTree.ParseError as error:
         raise ValueError(f"{path} is truncated, or is not XDMF ({error}).") from None
     if not (grids := root.findall("Domain/Grid[@Name][Topology]")):
         raise ValueError(f"{path} holds no named mesh. Write it with XDMFFile.write_mesh.")
-    return grids
+    groups = {}
+    for entry in root.findall("Domain/Information[@Name='physical_groups']/Information"):
+        number, dim = map(int, entry.attrib["Value"].split())
+        groups[entry.attrib["Name"]] = PhysicalGroup(dim, number)
+    return grids, groups
 
 
 def _dimension(grid: ElementTree.Element, path: Path) -> int:
