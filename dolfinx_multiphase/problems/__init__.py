@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: MIT
 """Linear and nonlinear solves on the active dofs, and functionals of their solutions."""
 
+from dolfinx_multiphase.problems.elementary import exp, log, smooth_max, smooth_min
 from dolfinx_multiphase.problems.functional import Functional, Inequality, ReducedFunctional
 from dolfinx_multiphase.problems.linear import LinearProblem
 from dolfinx_multiphase.problems.nonlinear import NonlinearProblem
@@ -17,5 +18,9 @@ __all__ = [
     "SolveError",
     "TaylorResult",
     "amg_options",
+    "exp",
+    "log",
+    "smooth_max",
+    "smooth_min",
     "taylor_test",
 ]

@@ -44,7 +44,7 @@ def _operator(symbol: str, reflected: bool = False) -> Callable[[Any, Any], Any]
     def apply(self: "Functional", other: Any) -> Any:
         if not isinstance(other, Functional | Real):
             return NotImplemented
-        return _Combination(symbol, *((other, self) if reflected else (self, other)))
+        return _Arithmetic(symbol, *((other, self) if reflected else (self, other)))
 
     return apply
 
@@ -52,8 +52,9 @@ def _operator(symbol: str, reflected: bool = False) -> Callable[[Any, Any], Any]
 class Functional:
     """A number that depends on level sets: a :class:`ReducedFunctional`, or arithmetic on some.
 
-    Functionals combine with numbers and each other by ``+``, ``-``, ``*``, ``/`` and ``**``.
-    Comparing by ``<=`` or ``>=`` gives an inequality constraint.
+    Functionals combine with numbers and each other by ``+``, ``-``, ``*``, ``/`` and ``**``,
+    and by :func:`log`, :func:`exp`, :func:`smooth_max` and :func:`smooth_min`. Comparing by ``<=``
+    or ``>=`` gives an inequality constraint.
 
     Attributes:
         level_sets: The level sets that :meth:`gradient` differentiates by.
@@ -201,12 +202,21 @@ class ReducedFunctional(Functional):
         return [self]
 
 
-class _Combination(Functional):
-    def __init__(self, symbol: str, *operands: Any) -> None:
-        self._symbol, self._operands = symbol, operands
+class Composition(Functional):
+    """A differentiable function of some functionals and numbers."""
+
+    def __init__(self, *operands: Any) -> None:
+        self._operands = operands
         level_sets = [phi for integral in self._integrals() for phi in integral.level_sets]
         self.level_sets = check_level_sets(list({id(phi): phi for phi in level_sets}.values()))
         in_solving_order([p for integral in self._integrals() for p in integral._problems])
+
+    def _evaluate(self, values: list[float], by: int | None) -> float:
+        """Return the function of the operands' values or, given one's number, its derivative."""
+        raise NotImplementedError
+
+    def _describe(self, values: list[float]) -> str:
+        raise NotImplementedError
 
     def _integrals(self) -> list[ReducedFunctional]:
         return [J for a in self._operands if isinstance(a, Functional) for J in a._integrals()]
@@ -214,28 +224,43 @@ class _Combination(Functional):
     def _values(self) -> list[float]:
         return [a.value() if isinstance(a, Functional) else float(a) for a in self._operands]
 
-    def _apply(self, which: int, a: float, b: float) -> float:
+    def _finite(self, values: list[float], by: int | None = None) -> float:
         try:
-            result = float(_RULES[self._symbol][which](a, b))
+            result = float(self._evaluate(values, by))
         except (ArithmeticError, ValueError):
             result = math.nan
         if not math.isfinite(result):
-            what = "derivative" if which else "value"
-            raise FloatingPointError(f"The functional {a} {self._symbol} {b} has no finite {what}.")
+            what = "value" if by is None else "derivative"
+            raise FloatingPointError(
+                f"The functional {self._describe(values)} has no finite {what}."
+            )
         return result
 
     def value(self) -> float:
-        return self._apply(0, *self._values())
+        """Return the value, the same on all ranks, solving only the problems that are stale."""
+        return self._finite(self._values())
 
     def _weights(self) -> list[tuple[ReducedFunctional, float]]:
         values = self._values()
         weights: dict[ReducedFunctional, float] = {}
-        for which, operand in enumerate(self._operands, 1):
+        for by, operand in enumerate(self._operands):
             if isinstance(operand, Functional):
-                slope = self._apply(which, *values)
+                slope = self._finite(values, by)
                 for integral, weight in operand._weights():
                     weights[integral] = weights.get(integral, 0) + slope * weight
         return list(weights.items())
+
+
+class _Arithmetic(Composition):
+    def __init__(self, symbol: str, *operands: Any) -> None:
+        self._symbol = symbol
+        super().__init__(*operands)
+
+    def _evaluate(self, values: list[float], by: int | None) -> float:
+        return _RULES[self._symbol][0 if by is None else 1 + by](*values)
+
+    def _describe(self, values: list[float]) -> str:
+        return f"{values[0]} {self._symbol} {values[1]}"
 
 
 def magnitude(functional: Functional) -> float:
