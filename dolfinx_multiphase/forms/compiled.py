@@ -1,7 +1,9 @@
 # SPDX-License-Identifier: MIT
 """Compiling UFL forms with cut measures for the stock DOLFINx assemblers."""
 
+import operator
 from collections.abc import Iterable, Iterator, Sequence
+from functools import reduce
 from typing import Any
 
 from mpi4py import MPI
@@ -17,7 +19,7 @@ from dolfinx_multiphase.forms.kernels import KernelForm
 from dolfinx_multiphase.forms.lowering import Lowering
 from dolfinx_multiphase.forms.measures import Normal, support_of
 from dolfinx_multiphase.geometry.background import mesh_of
-from dolfinx_multiphase.geometry.sets import Domain, Surface
+from dolfinx_multiphase.geometry.sets import Domain, Region, Surface
 from dolfinx_multiphase.parallel import require
 from ufl.algorithms.analysis import has_type
 
@@ -54,6 +56,18 @@ def domains_of(forms: Any) -> list[Domain]:
     """List the regions and surfaces that some forms integrate over."""
     supports = (support_of(i) for a in flattened(forms) for i in a.integrals())
     return list({id(s.domain): s.domain for s in supports if s}.values())
+
+
+def region_of(forms: Any) -> Region | None:
+    """Return the union of the regions that some forms fill, or None if they fill the mesh."""
+    regions = {}
+    for integral in (i for a in flattened(forms) for i in a.integrals()):
+        if support := support_of(integral):
+            if support.kind == "dx":
+                regions[support.domain._key] = support.domain
+        elif integral.integral_type() == "cell":
+            return None
+    return reduce(operator.or_, regions.values()) if regions else None  # type: ignore[return-value]
 
 
 def mesh_of_form(a: ufl.Form) -> dolfinx.mesh.Mesh:

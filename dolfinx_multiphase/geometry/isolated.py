@@ -15,36 +15,50 @@ from dolfinx_multiphase.geometry.sets import Region, check_regions, current_cuts
 from dolfinx_multiphase.parallel import accumulate
 
 
-class _Marker(LiveFunction):
+class Marker(LiveFunction):
+    """The result of :func:`isolated_volumes`."""
+
     def __init__(
         self, V: fem.FunctionSpace, region: Region, anchors: dict[str, np.ndarray]
     ) -> None:
         super().__init__(V, "isolated")
-        self._region, self._anchors = region, anchors
+        self.region, self._anchors = region, anchors
         self._cut: Cut | None = None
 
     def fill(self, values: np.ndarray) -> None:
-        (cut,) = current_cuts(self._region)
-        if cut is self._cut:
-            return
-        mesh = background(self._region.mesh)
-        num_facets = mesh.facet_map.size_local + mesh.facet_map.num_ghosts
-        (parts,) = core.collect(
-            core.lib.dm_components, cut.geometry, mesh.cell_facets, num_facets, returns=[core.PART]
-        )
-        cells, bodies = parts["cell"], parts["body"]
-        anchored = np.zeros(len(parts), bool)
-        for kind, masks in self._anchors.items():
-            anchored[bodies[parts[kind] & masks[cells] != 0]] = True
-        if mesh.comm.size > 1:
-            _spread(mesh, cells, bodies, anchored)
-        volumes = np.maximum(parts["volume"], np.finfo(float).tiny)
-        loose, total = (
-            np.bincount(cells, weights, len(mesh.cells))
-            for weights in (volumes * ~anchored[bodies], volumes)
-        )
-        values[self.function_space.dofmap.list[:, 0]] = loose / np.where(total > 0, total, 1)
-        self._cut = cut
+        """Mark the islands anew, if the region has changed."""
+        (cut,) = current_cuts(self.region)
+        if cut is not self._cut:
+            fractions = isolated_fractions(self.region, self._anchors)
+            values[self.function_space.dofmap.list[:, 0]] = fractions
+            self._cut = cut
+
+
+def isolated_fractions(region: Region, anchors: dict[str, np.ndarray]) -> np.ndarray:
+    """Return the share of each local cell's material that has no path to an anchor. Collective.
+
+    Args:
+        region: The material.
+        anchors: Whether each cell's ``"facets"`` and ``"vertices"`` anchor, shape (cells, dim + 1).
+    """
+    mesh, (cut,) = background(region.mesh), current_cuts(region)
+    num_facets = mesh.facet_map.size_local + mesh.facet_map.num_ghosts
+    (parts,) = core.collect(
+        core.lib.dm_components, cut.geometry, mesh.cell_facets, num_facets, returns=[core.PART]
+    )
+    cells, bodies = parts["cell"], parts["body"]
+    anchored = np.zeros(len(parts), bool)
+    for kind, table in anchors.items():
+        masks = table @ (1 << np.arange(mesh.dim + 1, dtype=np.int8))
+        anchored[bodies[parts[kind] & masks[cells] != 0]] = True
+    if mesh.comm.size > 1:
+        _spread(mesh, cells, bodies, anchored)
+    volumes = np.maximum(parts["volume"], np.finfo(float).tiny)
+    loose, total = (
+        np.bincount(cells, weights, len(mesh.cells))
+        for weights in (volumes * ~anchored[bodies], volumes)
+    )
+    return loose / np.where(total > 0, total, 1)
 
 
 def _spread(mesh: Background, cells: np.ndarray, bodies: np.ndarray, anchored: np.ndarray) -> None:
@@ -81,7 +95,6 @@ def isolated_volumes(
     cell_vertices = mesh.mesh.topology.connectivity(mesh.dim, 0).array.reshape(-1, mesh.dim + 1)
     anchors = {
         kind: entity_mask(mesh, dim, [] if given is None else given)[table]
-        @ (1 << np.arange(mesh.dim + 1, dtype=np.int8))
         for kind, dim, given, table in [
             ("facets", mesh.dim - 1, facets, mesh.cell_facets),
             ("vertices", 0, vertices, cell_vertices),
@@ -90,4 +103,4 @@ def isolated_volumes(
     found = mesh.comm.allreduce(any(masks.any() for masks in anchors.values()), op=MPI.LOR)
     if not found:
         raise ValueError("There is no anchor: give at least one of the facets or vertices.")
-    return _Marker(fem.functionspace(region.mesh, ("DG", 0)), region, anchors)
+    return Marker(fem.functionspace(region.mesh, ("DG", 0)), region, anchors)

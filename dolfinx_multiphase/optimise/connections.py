@@ -1,7 +1,6 @@
 # SPDX-License-Identifier: MIT
 """What no step may cut off: the loads, ports and supports that a model's forms reveal."""
 
-import operator
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import reduce
@@ -13,17 +12,17 @@ import numpy as np
 
 from dolfinx import fem
 from dolfinx_multiphase.backend import applies_to
-from dolfinx_multiphase.forms.compiled import flattened
+from dolfinx_multiphase.forms.compiled import flattened, region_of
 from dolfinx_multiphase.forms.measures import support_of
 from dolfinx_multiphase.forms.supports import ordinary_entities
 from dolfinx_multiphase.geometry import Region, isolated_volumes
 from dolfinx_multiphase.geometry.background import background
 from dolfinx_multiphase.geometry.sets import current_cuts
+from dolfinx_multiphase.problems.adjoint import AdjointProblem
 from dolfinx_multiphase.problems.functional import Functional, in_solving_order
-from dolfinx_multiphase.problems.problem import Problem
 
 
-def problems_of(functionals: Sequence[Functional]) -> list[Problem]:
+def problems_of(functionals: Sequence[Functional]) -> list[AdjointProblem]:
     """List the problems that some functionals solve."""
     return in_solving_order([p for f in functionals for J in f._integrals() for p in J._problems])
 
@@ -47,24 +46,17 @@ def _extremes(count: int) -> list[np.ndarray]:
     return [np.multiply(pattern, 1 + np.arange(count) / count) for pattern in signs]
 
 
-def _body_of(problem: Problem) -> Region | None:
+def _body_of(problem: AdjointProblem) -> Region | None:
     """Return the union of the regions that a problem lives on, or None if it fills the mesh."""
-    regions = {}
-    for integral in (i for a in flattened(problem._system.blocks) for i in a.integrals()):
-        if support := support_of(integral):
-            if support.kind == "dx":
-                regions[support.domain._key] = support.domain
-        elif integral.integral_type() == "cell":
-            return None
-    return reduce(operator.or_, regions.values()) if regions else None  # type: ignore[return-value]
+    return region_of(problem._system.blocks if problem._system else problem.forms)
 
 
-def _cell_vertices(problem: Problem) -> np.ndarray:
+def _cell_vertices(problem: AdjointProblem) -> np.ndarray:
     topology = problem._fields.mesh.topology
     return topology.connectivity(topology.dim, 0).array.reshape(-1, topology.dim + 1)
 
 
-def _held_vertices(problem: Problem, bc: fem.DirichletBC) -> np.ndarray:
+def _held_vertices(problem: AdjointProblem, bc: fem.DirichletBC) -> np.ndarray:
     """Return the mesh's vertices at which a Dirichlet condition holds."""
     corners, held = _cell_vertices(problem), [np.empty(0, np.int32)]
     for V in problem._fields.spaces:
@@ -139,7 +131,7 @@ class Connections:
         kept[loads[:, 0]] = True
         return np.flatnonzero(kept[: self._mesh.num_owned_cells])
 
-    def _exposed_loads(self, problem: Problem) -> np.ndarray:
+    def _exposed_loads(self, problem: AdjointProblem) -> np.ndarray:
         """Return the (cell, local facet) of the listed facets whose load the design could shed."""
         loads = getattr(problem, "_loads", getattr(problem, "_blocks", []))
         integrals = [i for L in flattened(loads) for i in L.integrals()]

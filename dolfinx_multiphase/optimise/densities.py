@@ -13,8 +13,8 @@ from dolfinx_multiphase.forms.measures import support_of
 from dolfinx_multiphase.geometry.sets import Domain, current_cuts
 from dolfinx_multiphase.levelset.design import Design
 from dolfinx_multiphase.optimise.connections import pretending, problems_of
+from dolfinx_multiphase.problems.adjoint import AdjointProblem
 from dolfinx_multiphase.problems.functional import Functional
-from dolfinx_multiphase.problems.problem import Problem
 
 
 class Densities:
@@ -67,7 +67,7 @@ class Densities:
         """Return the estimates, shape (vertices, phases), just after ``functional.gradient()``."""
         problems = problems_of([functional])
         terms = [(J._form, weight) for J, weight in functional._weights()]
-        terms += [(problem._lagrangian, 1.0) for problem in problems]
+        terms += [(problem.lagrangian, 1.0) for problem in problems]
         with _extended(problems):
             sampled = [
                 (domain, weight * fem.assemble_vector(L).array[self._dofs])
@@ -86,13 +86,15 @@ class Densities:
 
 
 @contextmanager
-def _extended(problems: Sequence[Problem]) -> Iterator[None]:
+def _extended(problems: Sequence[AdjointProblem]) -> Iterator[None]:
     """Lend each field, where it is inactive, the values of the like fields of the other phases."""
     saved = []
     try:
         for problem in problems:
+            if problem._system is None:
+                continue
             fields, free = problem._fields, problem._fields.split(problem._system.free)
-            for functions in (problem._functions, problem._multipliers):
+            for functions in problem._states():
                 values = fields.read(functions)
                 saved.append((fields, values.copy(), functions))
                 parts = fields.split(values)

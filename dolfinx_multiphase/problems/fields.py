@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 from dolfinx_multiphase.backend import applies_to, frozen
 from dolfinx_multiphase.forms.compiled import flattened
 from dolfinx_multiphase.forms.degrees import with_degrees
@@ -60,6 +60,14 @@ def check_whole(V: fem.FunctionSpace) -> fem.FunctionSpace:
             "Solve in V = W.sub(i).collapse()[0], then copy by w.sub(i).interpolate(u)."
         )
     return V
+
+
+def spaces_of(blocks: np.ndarray) -> list[fem.FunctionSpace]:
+    """Return the space of each field of a bilinear form."""
+    rows = [[a for a in row if a is not None] for row in blocks]
+    if not rows or not all(rows):
+        raise ValueError("The bilinear form has no term for some field.")
+    return [check_whole(row[0].arguments()[0].ufl_function_space()) for row in rows]
 
 
 def check_spaces(blocks: np.ndarray, spaces: Sequence[fem.FunctionSpace]) -> None:
@@ -144,7 +152,11 @@ class Fields:
         for work, array in zip(self._work, arrays):
             work.array[:] = array
             accumulate(work)
-        return np.concatenate([owned(work) for work in self._work])
+        return self.joined(self._work)
+
+    def joined(self, vectors: Sequence[la.Vector]) -> np.ndarray:
+        """Join an assembled vector for each field."""
+        return np.concatenate([owned(vector) for vector in vectors])
 
     def read(self, functions: Sequence[fem.Function]) -> np.ndarray:
         """Join the functions' values."""
@@ -163,7 +175,7 @@ class Fields:
             if L is not None:
                 fem.assemble_vector(vector.array, frozen(L))
                 accumulate(vector)
-        return np.concatenate([owned(vector) for vector in self._work])
+        return self.joined(self._work)
 
     def dirichlet(self, bcs: Sequence[fem.DirichletBC]) -> tuple[np.ndarray, np.ndarray]:
         """Return which dofs are fixed, and a vector of their values with zeros elsewhere."""

@@ -11,18 +11,27 @@ from typing import Any
 import numpy as np
 
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 from dolfinx_multiphase.forms.compiled import form, functional_source, integrate, options_of
 from dolfinx_multiphase.forms.degrees import with_degrees
-from dolfinx_multiphase.forms.gradient import check_method, shape_gradient
+from dolfinx_multiphase.forms.gradient import check_method
 from dolfinx_multiphase.geometry.snapshot import check_level_sets
+from dolfinx_multiphase.problems.adjoint import AdjointProblem
 from dolfinx_multiphase.problems.arguments import listed
+from dolfinx_multiphase.problems.controls import (
+    Control,
+    Source,
+    check_controls,
+    derivative_by,
+    total_derivatives,
+)
 from dolfinx_multiphase.problems.dependencies import (
     in_solving_order,
+    prescribes,
+    reads,
     refuse_views,
     warn_of_unlisted,
 )
-from dolfinx_multiphase.problems.problem import Problem, Source
 from dolfinx_multiphase.problems.watch import Watch
 
 #: An operation's value, and its partial derivatives by its two operands, each computed on demand.
@@ -73,27 +82,38 @@ class Functional:
     def _integrals(self) -> list["ReducedFunctional"]:
         raise NotImplementedError
 
-    def gradient(self) -> list[la.Vector]:
-        """Return the derivative by each level set's dofs, with one adjoint solve per problem."""
-        terms = self._weights()
-        problems = in_solving_order([p for integral, _ in terms for p in integral._problems])
+    def gradient(self, controls: Control | Sequence[Control] | None = None) -> list[Any]:
+        """Differentiate, with one adjoint solve for each problem. Collective.
+
+        Args:
+            controls: The level sets, other functions and constants to differentiate by. By default
+                they are the :attr:`level_sets`.
+
+        Returns:
+            For each function, a ``dolfinx.la.Vector`` of the derivatives by its dofs, with its
+            ghosts up to date. For each constant, a number or an array of the constant's shape.
+        """
+        problems = in_solving_order([p for J in self._integrals() for p in J._problems])
+        if controls is None:
+            controls = self.level_sets
+        else:
+            controls = listed("controls", controls, Control, "functions and constants")
+            read = [f for J in self._integrals() for f in J._watch.functions]
+            check_controls(controls, problems, read + [f for p in problems for f in p.coefficients])
+        weights = self._weights()
         for problem in problems:
-            problem._solve_if_stale()
-        total = [fem.create_vector(phi.function_space) for phi in self.level_sets]
-
-        def add(J: Source, weight: float, method: str) -> None:
-            for vector, term in zip(total, shape_gradient(J, self.level_sets, method)):
-                vector.array[:] += weight * term.array
-
-        for integral, weight in terms:
-            add(integral._source, weight, integral.method)
-        for i, problem in reversed(list(enumerate(problems))):
-            users = [(J, weight) for J, weight in terms if problem in J._problems]
-            loads = [weight * problem._derivative_of(J._source) for J, weight in users]
-            loads += [problem._derivative_of(later._source) for later in problems[i + 1 :]]
-            problem._solve_adjoint(sum(loads[1:], loads[0]))
-            add(problem._source, 1.0, users[0][0].method)
-        return total
+            problem.update()
+        terms = [(J._source, weight, J.method) for J, weight in weights]
+        for problem in reversed(problems):
+            users = [(J, weight) for J, weight in weights if problem in J._problems]
+            loads = [(J._source, -weight) for J, weight in users if J._stationary is not problem]
+            loads += [(later, -1.0) for later, _, _ in terms[len(weights) :]]
+            problem.solve_adjoint([derivative_by(u, loads) for u in problem.solutions])
+            for adjoint in problem.adjoints:
+                adjoint.x.scatter_forward()
+            lagrangian = Source(problem.lagrangian, problem.compiler_options)
+            terms.append((lagrangian, 1.0, users[0][0].method))
+        return total_derivatives(terms, controls, self.level_sets)
 
     __add__, __radd__ = _operator("+"), _operator("+", True)
     __sub__, __rsub__ = _operator("-"), _operator("-", True)
@@ -139,28 +159,36 @@ class ReducedFunctional(Functional):
         method: As for :func:`shape_gradient`.
     """
 
+    #: A problem by whose solution the integral is known to have no derivative.
+    _stationary: AdjointProblem | None = None
+
     def __init__(
         self,
         J: ufl.Form | fem.Form,
         level_sets: Sequence[fem.Function],
-        problems: Sequence[Problem] = (),
+        problems: Sequence[AdjointProblem] = (),
         method: str = "dual",
     ) -> None:
         self._form = with_degrees(functional_source(J))
         self._source = Source(self._form, options_of(J))
         self.level_sets, self.method = check_level_sets(level_sets), check_method(method)
-        given = listed("problems", problems, Problem, "dm.LinearProblem or dm.NonlinearProblem")
+        given = listed(
+            "problems",
+            problems,
+            AdjointProblem,
+            "dm.LinearProblem or dm.NonlinearProblem, or another dm.AdjointProblem",
+        )
         if getattr(J, "entity_maps", None):
             raise ValueError("A reduced functional cannot have functions on submeshes.")
         self._watch = Watch(self.level_sets[0].function_space.mesh, self._form)
-        self._problems: list[Problem] = []
-        read = self._watch.functions + [f for p in given for f in p._watch.functions]
-        refuse_views(read, self.level_sets + [u for p in given for u in p._functions])
+        self._problems: list[AdjointProblem] = []
+        read = self._watch.functions + [f for p in given for f in p.coefficients]
+        refuse_views(read, self.level_sets + [u for p in given for u in p.solutions])
         for problem in reversed(in_solving_order(given)):
-            if any(self._reads(u) for u in problem._functions):
+            if any(self._reads(u) for u in problem.solutions):
                 self._problems.insert(0, problem)
-        varying = self.level_sets + [u for p in self._problems for u in p._functions]
-        if any(problem._prescribes(f) for problem in self._problems for f in varying):
+        varying = self.level_sets + [u for p in self._problems for u in p.solutions]
+        if any(prescribes(problem, f) for problem in self._problems for f in varying):
             raise ValueError(
                 "A Dirichlet condition takes its values from a level set or another problem's "
                 "solution, and that is not differentiated. Impose it weakly, by Nitsche's method."
@@ -179,16 +207,19 @@ class ReducedFunctional(Functional):
             warn_of_unlisted(self._watch.functions, self._problems, self.level_sets)
         self._evaluated = True
 
+    def _update(self) -> None:
+        self._check_listing()
+        for problem in self._problems:
+            problem.update()
+
     def _reads(self, f: fem.Function) -> bool:
         return any(f is g for g in self._watch.functions) or any(
-            p._reads(f) for p in self._problems
+            reads(p, f) for p in self._problems
         )
 
     def value(self) -> float:
         """Return the value, the same on all ranks, solving only the problems that are stale."""
-        self._check_listing()
-        for problem in self._problems:
-            problem._solve_if_stale()
+        self._update()
         if self._watch.changed():
             self._value = integrate(self._compiled)
             self._watch.remember()

@@ -2,6 +2,7 @@
 """Linear problems with one field per phase."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx_multiphase.forms.compiled import form, require_finite
+from dolfinx_multiphase.problems.adjoint import as_functions, existing
 from dolfinx_multiphase.problems.arguments import compiler_options
-from dolfinx_multiphase.problems.fields import Fields, as_blocks, check_spaces, check_whole, paired
+from dolfinx_multiphase.problems.fields import Fields, as_blocks, check_spaces, paired, spaces_of
 from dolfinx_multiphase.problems.loads import check_carried, solve_each_body
 from dolfinx_multiphase.problems.options import Options
-from dolfinx_multiphase.problems.problem import Problem, as_functions, existing
+from dolfinx_multiphase.problems.problem import Problem
 from dolfinx_multiphase.problems.system import System
 
 
@@ -50,13 +52,7 @@ class LinearProblem(Problem):
     ) -> None:
         blocks = as_blocks(a, 2, None if u is None else len(as_functions(u)))
         if u is None:
-            rows = [[b for b in row if b is not None] for row in blocks]
-            if not rows or not all(rows):
-                raise ValueError("The bilinear form has no term for some field.")
-            u = [
-                fem.Function(check_whole(row[0].arguments()[0].ufl_function_space()))
-                for row in rows
-            ]
+            u = [fem.Function(V) for V in spaces_of(blocks)]
             u = u[0] if isinstance(a, ufl.Form) and len(u) == 1 else u
         fields = Fields([f.function_space for f in as_functions(u)])
         check_spaces(blocks, fields.spaces)
@@ -65,11 +61,11 @@ class LinearProblem(Problem):
         self._set_up(System(blocks, fields, options, self._compiler), L, u, bcs)
 
     def _set_up(self, system: System, L: Any, u: Any, bcs: Any) -> None:
-        self._loads = as_blocks(L, 1, len(system.blocks))
-        super().__init__(u, bcs, system, [system.blocks, self._loads])
-        if [f.function_space for f in self._functions] != system.fields.spaces:
+        self._system, self._loads = system, as_blocks(L, 1, len(system.blocks))
+        self._declare([system.blocks, self._loads], u, bcs, system.fields, self._compiler)
+        if [f.function_space for f in self.solutions] != system.fields.spaces:
             raise ValueError("u must have one function in each of the problem's spaces.")
-        if any(f is g for f in self._functions for g in self._watch.functions):
+        if any(f is g for f in self.solutions for g in self.coefficients):
             raise ValueError("The solution u is a coefficient of the forms. Use NonlinearProblem.")
         check_spaces(self._loads, system.fields.spaces)
         self._L = form(self._loads.tolist(), **self._compiler)
@@ -91,6 +87,8 @@ class LinearProblem(Problem):
         check_carried(self._system, load)
         return values + solve_each_body(self._system, load, self._system.multiply(values))
 
-    def _residual(self, multipliers: list[fem.Function]) -> ufl.Form:
-        stiffness = paired(self._system.blocks, multipliers, self._functions)
-        return stiffness - paired(self._loads, multipliers)
+    @cached_property
+    def lagrangian(self) -> ufl.Form:
+        """The functional a(u, p) - L(p) of the solution u and its adjoint p."""
+        stiffness = paired(self._system.blocks, self.adjoints, self.solutions)
+        return stiffness - paired(self._loads, self.adjoints)

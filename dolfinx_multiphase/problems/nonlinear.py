@@ -12,13 +12,14 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx_multiphase.forms.compiled import form
+from dolfinx_multiphase.problems.adjoint import as_functions
 from dolfinx_multiphase.problems.arguments import compiler_options
 from dolfinx_multiphase.problems.continuation import converge
 from dolfinx_multiphase.problems.extrapolation import Extrapolation
-from dolfinx_multiphase.problems.fields import Fields, as_blocks, check_spaces, paired
+from dolfinx_multiphase.problems.fields import as_blocks
 from dolfinx_multiphase.problems.newton import DEFAULTS, Newton
 from dolfinx_multiphase.problems.options import Options
-from dolfinx_multiphase.problems.problem import Problem, as_functions, existing
+from dolfinx_multiphase.problems.problem import Problem
 from dolfinx_multiphase.problems.system import System
 from ufl.algorithms import expand_derivatives
 
@@ -57,21 +58,16 @@ class NonlinearProblem(Problem):
         form_compiler_options: dict | None = None,
         jit_options: dict | None = None,
     ) -> None:
-        functions = as_functions(u)
-        fields = Fields([f.function_space for f in functions])
-        self._blocks = as_blocks(F, 1, len(functions))
-        check_spaces(self._blocks, fields.spaces)
-        jacobian = [[_derivative(row, f) for f in functions] for row in self._blocks]
+        compiler = compiler_options(form_compiler_options, jit_options)
         options = Options(petsc_options, petsc_options_prefix, DEFAULTS)
-        self._compiler = compiler = compiler_options(form_compiler_options, jit_options)
-        system = System(as_blocks(jacobian, 2), fields, options, compiler)
-        super().__init__(u, bcs, system, self._blocks)
+        super().__init__(F, u, bcs=bcs, **compiler)
+        jacobian = [[_derivative(row, f) for f in self.solutions] for row in self._blocks]
+        self._system = System(as_blocks(jacobian, 2), self._fields, options, compiler)
         self._F = form(self._blocks.tolist(), **compiler)
         self._first_guess: np.ndarray | None = None
         self._last: tuple[np.ndarray, np.ndarray] | None = None  # A solution, and where it holds.
         self._offered: np.ndarray | None = None
         self.iterations = 0
-        existing.add(self)
 
     def _start_from(self, guess: fem.Function | Sequence[fem.Function]) -> None:
         """Have the next solve start from a guess that is NaN wherever it is not known.
@@ -97,10 +93,10 @@ class NonlinearProblem(Problem):
 
     def _solve(self, fixed: np.ndarray, values: np.ndarray) -> np.ndarray:
         fields = self._fields
-        given = fields.read(self._functions)
+        given = fields.read(self.solutions)
         if self._first_guess is None:
             self._first_guess = given
-        write = partial(fields.write, functions=self._functions)
+        write = partial(fields.write, functions=self.solutions)
         newton = None
         try:
             newton = Newton(
@@ -135,9 +131,6 @@ class NonlinearProblem(Problem):
         if self._fields.mesh.comm.allreduce(np.any(active & ~known), op=MPI.LOR):
             return self._extrapolation(start, known, active)
         return start
-
-    def _residual(self, multipliers: list[fem.Function]) -> ufl.Form:
-        return paired(self._blocks, multipliers)
 
 
 def _derivative(F: ufl.Form | None, u: fem.Function) -> ufl.Form | None:

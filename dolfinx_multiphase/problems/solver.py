@@ -45,11 +45,12 @@ def product(matrix: PETSc.Mat, vector: np.ndarray, transpose: bool = False) -> n
     return result
 
 
-def _diagonal(matrix: PETSc.Mat) -> np.ndarray:
+def diagonal(matrix: PETSc.Mat) -> np.ndarray:
+    """Return this rank's entries of a matrix's diagonal."""
     vector = matrix.getDiagonal()
-    sizes = abs(vector.array_r)
+    values = vector.array_r.copy()
     vector.destroy()
-    return sizes
+    return values
 
 
 def is_symmetric(matrix: PETSc.Mat) -> bool:
@@ -58,7 +59,7 @@ def is_symmetric(matrix: PETSc.Mat) -> bool:
     The test is on D^(-1/2) A D^(-1/2), with D the diagonal, so that no field is lost beside one in
     larger units. Rows with a zero diagonal, as in a saddle point, are measured by their product.
     """
-    comm, roots = matrix.comm.tompi4py(), np.sqrt(_diagonal(matrix))
+    comm, roots = matrix.comm.tompi4py(), np.sqrt(abs(diagonal(matrix)))
     random = np.random.default_rng(comm.rank).uniform(1, 2, len(roots))
     x = np.divide(random, roots, out=np.zeros_like(roots), where=roots > 0)
     forward, backward = product(matrix, x), product(matrix, x, transpose=True)
@@ -74,7 +75,7 @@ def is_symmetric(matrix: PETSc.Mat) -> bool:
 
 def unit_scale(matrix: PETSc.Mat) -> float:
     """Return a power of two that brings a matrix to a size of about 1, or 1 if it is near that."""
-    size = max(matrix.comm.tompi4py().allgather(float(_diagonal(matrix).max(initial=0))))
+    size = max(matrix.comm.tompi4py().allgather(float(abs(diagonal(matrix)).max(initial=0))))
     if size == 0 or _UNSCALED[0] <= size <= _UNSCALED[1]:
         return 1.0
     return 2.0 ** -int(np.frexp(size)[1])
@@ -128,6 +129,18 @@ class Solver:
             scale_tolerance(ksp, self._options, self._scale)
             configure(ksp)
         return self._ksps[transposed]
+
+    def count_negative(self, configure: Callable[[PETSc.KSP], None]) -> int | None:
+        """Count the matrix's negative eigenvalues, by the pivots of MUMPS's L D L^T; else None."""
+        with self._options.applied(self._matrix.comm.size, self._symmetric), reporting():
+            pc = self._ksp_of(False, configure).getPC()
+            if pc.getType() != "cholesky" or pc.getFactorSolverType() != "mumps":
+                return None
+            pc.setUp()
+            factor = pc.getFactorMatrix()
+            count = factor.getMumpsInfog(12)
+            factor.destroy()
+            return count
 
     def solve(
         self,

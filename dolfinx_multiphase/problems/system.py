@@ -77,6 +77,14 @@ class System:
                 owned.destroy()
         self.matrix = self.reduced = self._rows = self._bodies = None
 
+    def invalidate(self) -> None:
+        """Have the next :meth:`update` assemble anew."""
+        self._watch.forget()
+
+    def restricted(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """Return a new matrix: the part on the free dofs of one on all dofs."""
+        return matrix.createSubMatrix(self._rows, self._rows)
+
     def update(self, fixed: np.ndarray) -> None:
         """Assemble the matrix and find its free dofs, unless nothing has changed."""
         if not self._watch.changed(fixed):
@@ -98,7 +106,7 @@ class System:
         rows = self.matrix.getOwnershipRange()[0] + np.flatnonzero(self.free)
         self._rows = PETSc.IS().createGeneral(rows.astype(PETSc.IntType), comm)
         self._rows.setBlockSize(self._block_size())
-        self.reduced = self.matrix.createSubMatrix(self._rows, self._rows)
+        self.reduced = self.restricted(self.matrix)
         self._watch.remember(fixed)
 
     def reassemble(self) -> None:
