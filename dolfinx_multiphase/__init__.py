@@ -55,7 +55,15 @@ from dolfinx_multiphase.levelset import (
 )
 from dolfinx_multiphase.levelset.design import Design
 from dolfinx_multiphase.optimise import AugmentedLagrangian, HilbertianProjection, Optimiser, Step
-from dolfinx_multiphase.physics import Anisotropic, Elasticity, FittedDesign, Isotropic, NeoHookean
+from dolfinx_multiphase.physics import (
+    Anisotropic,
+    Conduction,
+    Elasticity,
+    FittedDesign,
+    Isotropic,
+    NeoHookean,
+    Stokes,
+)
 from dolfinx_multiphase.problems import (
     Functional,
     Inequality,
@@ -65,6 +73,10 @@ from dolfinx_multiphase.problems import (
     SolveError,
     TaylorResult,
     amg_options,
+    exp,
+    log,
+    smooth_max,
+    smooth_min,
     taylor_test,
 )
 from dolfinx_multiphase.study import Check, Result, check_design, minimise
@@ -75,6 +87,7 @@ __all__ = [
     "Anisotropic",
     "AugmentedLagrangian",
     "Check",
+    "Conduction",
     "Design",
     "Elasticity",
     "FittedDesign",
@@ -96,6 +109,7 @@ __all__ = [
     "Result",
     "SolveError",
     "Step",
+    "Stokes",
     "Surface",
     "TaylorResult",
     "Transport",
@@ -111,6 +125,7 @@ __all__ = [
     "dS",
     "ds",
     "dx",
+    "exp",
     "form",
     "from_array",
     "ghost_penalty",
@@ -121,6 +136,7 @@ __all__ = [
     "isolated_volumes",
     "level_set",
     "load_checkpoint",
+    "log",
     "minimise",
     "nitsche_coupling",
     "normal",
@@ -133,6 +149,8 @@ __all__ = [
     "save_checkpoint",
     "shape_gradient",
     "shift",
+    "smooth_max",
+    "smooth_min",
     "taylor_test",
     "to_pyvista",
     "write_stl",

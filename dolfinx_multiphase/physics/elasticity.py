@@ -1,10 +1,8 @@
 # SPDX-License-Identifier: MIT
 """Elastic solids of any number of materials: their supports, loads and responses."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 
@@ -13,17 +11,16 @@ from dolfinx import fem
 from dolfinx_multiphase.forms import dGamma, normal
 from dolfinx_multiphase.levelset.design import Design
 from dolfinx_multiphase.physics import values
+from dolfinx_multiphase.physics.conduction import Conduction
 from dolfinx_multiphase.physics.elliptic import Case, Elliptic, with_materials
 from dolfinx_multiphase.physics.fitted import FittedDesign
+from dolfinx_multiphase.physics.geometry import CutGeometry, Wall
 from dolfinx_multiphase.physics.materials import Anisotropic, Law, NeoHookean
-from dolfinx_multiphase.physics.places import Facets, Where
-from dolfinx_multiphase.physics.supports import describe_freedom, holding
+from dolfinx_multiphase.physics.places import Facets, Where, by_axis
+from dolfinx_multiphase.physics.stokes import Stokes
+from dolfinx_multiphase.physics.supports import describe_freedom, dirichlet, holding
 from dolfinx_multiphase.physics.values import Expr, coefficient, known, numbers, positive
 from dolfinx_multiphase.problems import Functional, NonlinearProblem, ReducedFunctional
-
-#: A facet lies across an axis if its normal's other components are below this. Coordinates that
-#: were stored in single precision, as in STL files, tilt a small facet by about as much.
-ALIGNED = 1e-5
 
 
 class Elasticity(Elliptic):
@@ -115,17 +112,8 @@ class Elasticity(Elliptic):
         self._hold(self._whole_facets(self._patch(on, keep)), axes, value)
 
     def _hold(self, facets: Facets, axes: Sequence[int], value: fem.Function) -> None:
-        V, dim = self.space, self._dim
-        if len(axes) == dim:
-            dofs = fem.locate_dofs_topological(V, dim - 1, facets.indices)
-            self.bcs.append(fem.dirichletbc(value, dofs))
-        else:
-            for axis in axes:
-                part = value.sub(axis).collapse()
-                spaces = V.sub(axis), part.function_space
-                dofs = fem.locate_dofs_topological(spaces, dim - 1, facets.indices)
-                self.bcs.append(fem.dirichletbc(part, dofs, spaces[0]))
-        self._supports.append(holding(self._geometry, facets, np.eye(dim)[list(axes)]))
+        self.bcs += dirichlet(value, facets.indices, axes)
+        self._supports.append(holding(self._geometry, facets, np.eye(self._dim)[list(axes)]))
 
     def roller(self, on: Where, keep: bool = False) -> None:
         """Let a patch slide without friction, but not move along its normal.
@@ -134,12 +122,11 @@ class Elasticity(Elliptic):
         is as for :meth:`fix`.
         """
         self._require_open()
-        patch, comm = self._patch(on, keep), self._mesh.comm
+        patch = self._patch(on, keep)
         facets = self._whole_facets(patch)
-        across = abs(facets.normals) > ALIGNED
-        if comm.allreduce(bool(np.all(across.sum(axis=1) == 1)), op=MPI.LAND):
-            for axis in np.flatnonzero(comm.allreduce(across.sum(axis=0))):
-                self._hold(facets[across[:, axis]], [int(axis)], fem.Function(self.space))
+        if (planes := by_axis(self._mesh, facets)) is not None:
+            for axis, plane in planes.items():
+                self._hold(plane, [axis], fem.Function(self.space))
             return
         n, h = ufl.FacetNormal(self._mesh), self._geometry.h
 
@@ -213,13 +200,7 @@ class Elasticity(Elliptic):
             return self.traction(-p * ufl.FacetNormal(self._mesh), on, case)
         zone = self._places.zone(within)
         walls = {name: self._geometry.wall(name, zone) for name in self.phases}
-        self._load(
-            case,
-            lambda: sum(
-                -p * self._attached * ufl.dot(n, self.v[name]) * measure
-                for name, (measure, n) in walls.items()
-            ),
-        )
+        self._on_walls(case, walls, lambda n: -p * n)
 
     def _property(self, name: str, purpose: str) -> dict[str, Any]:
         """Return each phase's density or expansion, or say which phase lacks it."""
@@ -235,34 +216,65 @@ class Elasticity(Elliptic):
         """Load each phase by its own weight: its density times an acceleration."""
         g = coefficient("acceleration", acceleration, self.space)
         densities = self._densities("Self-weight")
-        self._load(
-            case,
-            lambda: sum(
-                rho * self._attached * ufl.dot(g, self.v[name]) * self._dx[name]
-                for name, rho in densities.items()
-            ),
-        )
 
-    def warm(self, change: Any, case: Case = None) -> None:
-        """Strain each phase by its expansion times a rise in temperature.
+        def weight(name: str) -> Expr:
+            return densities[name] * ufl.dot(g, self.v[name])
+
+        self._load(case, lambda: self._integral(weight, self.phases))
+
+    def warm(self, temperature: Any, reference: float = 0.0, case: Case = None) -> None:
+        """Strain each phase by its expansion times its rise in temperature.
 
         Args:
-            change: The rise above the temperature of no strain.
-            case: The load case.
+            temperature: A value, or a :class:`Conduction` model on the same design, through whose
+                solution the gradients then pass.
+            reference: The temperature at which there is no strain.
+            case: The load case. If the conduction model has several, it is one of those too.
         """
+        self._require_open()
         if self._nonlinear:
             raise ValueError("Thermal strain needs linear materials, not dm.NeoHookean.")
         self._property("expansion", "Thermal strain")
-        self._require_open()
-        rise = dict.fromkeys(self.phases, coefficient("change", change, self._scalars))
+        if isinstance(temperature, Conduction):
+            own = case if len(temperature.cases) > 1 else None
+            self._follow(temperature, [temperature.problem(own)])
+            fields = temperature.solution(own)
+            if missing := [name for name in self.phases if name not in fields]:
+                raise ValueError(f"The phases {missing} have no conductivity, so no temperature.")
+        else:
+            fields = dict.fromkeys(
+                self.phases, coefficient("temperature", temperature, self._scalars)
+            )
+        zero = self._constant(numbers("reference", reference, ()))
+        rise = {name: fields[name] - zero for name in self.phases}
+        stress = {name: law.thermal(rise[name]) for name, law in self._laws.items()}
         self._warmings.append((case, rise))
         self._load(
+            case, lambda: -self._internal_work({n: self._attached * s for n, s in stress.items()})
+        )
+
+    def immerse(self, flow: Stokes, case: Case = None) -> None:
+        """Load the solid by a flow, wherever the two touch. It does not deform the flow in turn."""
+        self._require_open()
+        if not isinstance(flow, Stokes):
+            raise TypeError(f"Expected a dm.Stokes model, not {type(flow).__name__}.")
+        if flow.fluid in self.phases:
+            raise ValueError(f"The fluid {flow.fluid!r} is solid too. Give it the material None.")
+        if not isinstance(geometry := self._geometry, CutGeometry):
+            raise ValueError("A flow can load a solid on a dm.Design, but not on a fitted one.")
+        self._follow(flow, [flow.problem()])
+        walls = {n: geometry.between(self.design[n], self.design[flow.fluid]) for n in self.phases}
+        self._on_walls(case, walls, lambda n: flow.traction(-n))
+
+    def _on_walls(
+        self, case: Case, walls: Mapping[str, Wall], traction: Callable[[Expr], Expr]
+    ) -> None:
+        """Load each phase's wall by a traction that depends on its outward normal."""
+        self._load(
             case,
-            lambda: self._internal_work(
-                {
-                    name: -self._attached * law.thermal(rise[name])
-                    for name, law in self._laws.items()
-                }
+            lambda: sum(
+                self._attached * ufl.dot(traction(n), self.v[name]) * measure
+                for name, (measure, n) in walls.items()
             ),
         )
 
@@ -289,10 +301,6 @@ class Elasticity(Elliptic):
         return NonlinearProblem(F - L if L else F, u, bcs=self.bcs, petsc_options=self._solver())
 
     # Responses
-
-    def compliance(self, case: Case = None) -> Functional:
-        """Return the work of the loads at their displacement, in one case or summed over all."""
-        return self._thickness * self._work(case)
 
     def displacement(self, direction: Any, on: Where, case: Case = None) -> Functional:
         """Return a patch's mean displacement along an axis, such as "x", or a vector.
@@ -328,16 +336,12 @@ class Elasticity(Elliptic):
             phases: The phases to include; by default all.
             case: The load case.
         """
-        if not 2 <= (p := float(numbers("p", p, ()))) <= 30:
-            raise ValueError(f"The exponent p must lie between 2 and 30, not {p:g}.")
-        zone, J = self._places.zone(outside, inverted=True), 0
-        # The stress has one degree less than the field. Degree 8 is exact for P2 and the default p.
-        degree = min(int(np.ceil(p)) * (self.degree - 1), 8)
-        for name in self._chosen(phases):
+
+        def von_mises_squared(name: str) -> Expr:
             deviator = ufl.dev(self.stress(name, case))
-            power = (1.5 * ufl.inner(deviator, deviator)) ** (p / 2)
-            J += self._attached * power * self._geometry.dx(name, zone, degree)
-        return (self.functional(J) / self._geometry.volume()) ** (1 / p)
+            return 1.5 * ufl.inner(deviator, deviator)
+
+        return self._norm(von_mises_squared, self.degree - 1, p, outside, phases)
 
     def mass(self) -> Functional:
         """Return the mass of all the material, islands included."""

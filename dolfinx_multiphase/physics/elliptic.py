@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: MIT
 """The problem -div q(u) = f with one field for each phase, as in elasticity and conduction."""
 
+import math
 import operator
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cached_property, reduce
@@ -12,8 +13,8 @@ from dolfinx_multiphase.forms import nitsche_coupling
 from dolfinx_multiphase.physics.model import Model, by_phase
 from dolfinx_multiphase.physics.places import Patch
 from dolfinx_multiphase.physics.supports import Support, attachment, free_motion
-from dolfinx_multiphase.physics.values import Expr, known
-from dolfinx_multiphase.problems import Functional, LinearProblem, amg_options
+from dolfinx_multiphase.physics.values import Expr, known, numbers
+from dolfinx_multiphase.problems import Functional, LinearProblem, amg_options, smooth_max
 
 #: The ghost penalty over the modulus, without and with Nitsche terms. It stiffens thin members, so
 #: it is as small as keeps the matrix well conditioned, or the Nitsche terms coercive.
@@ -57,6 +58,8 @@ class Elliptic(Model):
 
     #: What the field is called in ParaView.
     _field: str
+    #: The depth of a 2D model. The forms are per unit of it.
+    _thickness = 1.0
 
     def _set_up(
         self,
@@ -82,7 +85,8 @@ class Elliptic(Model):
         self._loads: list[tuple[Case, Callable[[], ufl.Form]]] = []
         self._problems: dict[Case, Any] = {}
         self._seen: dict[Case, int] = {}
-        self._held_by_user = False
+        self._every_problem: list[Any] = []
+        self._held_otherwise = False
 
     def _named(self, fields: Sequence[Expr]) -> dict[str, Expr]:
         return {name: fields[i % self._count] for i, name in enumerate(self.phases)}
@@ -99,14 +103,11 @@ class Elliptic(Model):
             case: The load case of a linear form; by default every case.
             problems: The problems whose solutions the form uses.
         """
-        self._require_open()
-        if not isinstance(form, ufl.Form) or not form.arguments():
-            raise TypeError("Expected a UFL form in the model's test functions, such as model.v.")
-        if any(w.number() == 1 for w in form.arguments()):
+        if self._is_bilinear(form):
             if case is not None:
                 raise ValueError("All load cases share one stiffness, so leave out case=.")
             self._stiffening.append(form)
-            self._held_by_user = True
+            self._held_otherwise = True
         else:
             self._load(case, lambda: form)
         self._upstream += problems
@@ -136,7 +137,7 @@ class Elliptic(Model):
     def _attached(self) -> Expr:
         """1 on material that the supports hold, and 0 on islands. Using it closes the model."""
         supported = bool(self._supports) and free_motion(self._supports) is None
-        if not (supported or self._held_by_user):
+        if not (supported or self._held_otherwise):
             raise ValueError(self._unsupported())
         self._closed = True
         return attachment(self._geometry, self._supports) if supported else 1
@@ -196,10 +197,6 @@ class Elliptic(Model):
                 self.design.fields.setdefault(name, {})[label] = field
         return self._problems[case]
 
-    @cached_property
-    def _every_problem(self) -> list[Any]:
-        return []
-
     def solution(self, case: Case = None) -> dict[str, fem.Function]:
         """Return each phase's field in a load case. Evaluating a response solves for it."""
         return self._named(self.problem(case).u)
@@ -212,12 +209,42 @@ class Elliptic(Model):
         """Put each phase's field in place of its test function."""
         return ufl.replace(L, {self.v[name]: fields[name] for name in self.phases})
 
-    def _work(self, case: Case) -> Functional:
-        """Return the load's linear form at the solution, for a case or summed over all."""
+    def _integral(self, f: Callable[[str], Expr], phases: Sequence[str]) -> ufl.Form:
+        """Integrate over the material of some phases that is not on an island."""
+        return sum(self._attached * f(name) * self._dx[name] for name in phases)
+
+    def _norm(
+        self, squared: Callable[[str], Expr], degree: int, p: float, outside: Any, phases: Any
+    ) -> Functional:
+        """Return the p-th root of the mean over the domain of a p-th power.
+
+        Args:
+            squared: Each phase's square of the quantity.
+            degree: The quantity's polynomial degree.
+            p: The exponent.
+            outside: The part of the volume to leave out.
+            phases: The phases to include.
+        """
+        if not 2 <= (p := float(numbers("p", p, ()))) <= 30:
+            raise ValueError(f"The exponent p must lie between 2 and 30, not {p:g}.")
+        # A rule of degree 8 is exact for the default exponent and a linear quantity.
+        zone, degree = self._places.zone(outside, inverted=True), min(math.ceil(p) * degree, 8)
+        J = sum(
+            self._attached * squared(name) ** (p / 2) * self._geometry.dx(name, zone, degree)
+            for name in self._chosen(phases)
+        )
+        return (self.functional(J) / self._geometry.volume()) ** (1 / p)
+
+    def worst_compliance(self, p: float | None = None) -> Functional:
+        """Return the :func:`smooth_max`, with the power p, of the load cases' compliances."""
+        return smooth_max([self.compliance(case) for case in self.cases], p)
+
+    def compliance(self, case: Case = None) -> Functional:
+        """Return the work L(u) of the loads on their own solution, in a case or summed over all."""
         works = []
         for own in self.cases if case is None else [self._case(case)]:
             solution = self.solution(own)
             if not (L := self._L(own)):
                 raise ValueError("The compliance is the work of the loads, but there is no load.")
             works.append(self.functional(self._at(L, solution)))
-        return reduce(operator.add, works)
+        return self._thickness * reduce(operator.add, works)

@@ -15,7 +15,7 @@ from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices
 from dolfinx_multiphase.forms import integrate
 from dolfinx_multiphase.levelset import level_set
 from dolfinx_multiphase.parallel import accumulate, require
-from dolfinx_multiphase.physics.geometry import Geometry, Measure, Wall, Weighted, marked_cells
+from dolfinx_multiphase.physics.geometry import Geometry, Measure, Wall, Weighted
 from dolfinx_multiphase.physics.places import Patch, Places, Zone, cell_facets, facets_of
 from dolfinx_multiphase.physics.values import known, positive
 from dolfinx_multiphase.problems import Functional, ReducedFunctional
@@ -99,10 +99,9 @@ def _within(measure: ufl.Measure, zone: Zone | None) -> Measure:
     if zone is None:
         return measure
     if zone.cells is not None:
-        return Weighted(marked_cells(zone), measure)
-    depth = reduce(ufl.min_value, (reduce(ufl.max_value, faces) for faces in zone.shapes))
-    weight = ufl.conditional(depth < 0, float(not zone.inverted), float(zone.inverted))
-    return Weighted(weight, measure(degree=ZONE_DEGREE))
+        return Weighted(zone.cells, measure)
+    depth = zone.fold(lambda phi: phi, {"&": ufl.max_value, "|": ufl.min_value, "~": operator.neg})
+    return Weighted(ufl.conditional(depth < 0, 1.0, 0.0), measure(degree=ZONE_DEGREE))
 
 
 class FittedGeometry(Geometry):

@@ -40,12 +40,6 @@ class Wall(NamedTuple):
     normal: Expr
 
 
-def marked_cells(zone: Zone) -> Expr:
-    """Return 1 in a zone of tagged cells, and 0 elsewhere."""
-    assert zone.cells is not None
-    return 1 - zone.cells if zone.inverted else zone.cells
-
-
 class Geometry(ABC):
     """The phases that a model lives on, whether they cut the mesh or are fitted by it.
 
@@ -96,16 +90,16 @@ class Geometry(ABC):
         return 1
 
 
+def _region(zone: Zone) -> Region:
+    return zone.fold(Region, {"&": operator.and_, "|": operator.or_, "~": operator.invert})
+
+
 def _clipped(region: Region, zone: Zone | None) -> Region:
-    if zone is None or not zone.shapes:
-        return region
-    members = (reduce(operator.and_, map(Region, faces)) for faces in zone.shapes)
-    inside = reduce(operator.or_, members)
-    return region - inside if zone.inverted else region & inside
+    return region if zone is None or zone.cells is not None else region & _region(zone)
 
 
 def _weighted(measure: ufl.Measure, zone: Zone | None) -> Measure:
-    return measure if zone is None or zone.cells is None else Weighted(marked_cells(zone), measure)
+    return measure if zone is None or zone.cells is None else Weighted(zone.cells, measure)
 
 
 class CutGeometry(Geometry):
@@ -151,8 +145,7 @@ class CutGeometry(Geometry):
         """Return the area of a patch, whatever covers it."""
         if patch.zone is None:
             return self.mesh.comm.allreduce(float(patch.facets.areas.sum()))
-        window = reduce(operator.and_, map(Region, patch.zone.shapes[0]))
-        return integrate(1 * ds(window, patch.facets.indices))
+        return integrate(1 * ds(_region(patch.zone), patch.facets.indices))
 
     def volume(self) -> float:
         """Return the volume of the domain, void included, by the divergence theorem."""

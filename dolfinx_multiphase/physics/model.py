@@ -90,6 +90,13 @@ class Model:
                 "supports, loads and terms first."
             )
 
+    def _is_bilinear(self, form: ufl.Form) -> bool:
+        """Tell the rank of a form that a user adds, or refuse it."""
+        self._require_open()
+        if not isinstance(form, ufl.Form) or not form.arguments():
+            raise TypeError("Expected a UFL form in the model's test functions, such as model.v.")
+        return any(w.number() == 1 for w in form.arguments())
+
     def _patch(self, on: Where, keep: bool = False) -> Patch:
         """Find a patch. With ``keep``, the model's phases have to cover it."""
         key = on if isinstance(on, Hashable) else id(on)

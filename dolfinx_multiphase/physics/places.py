@@ -2,8 +2,9 @@
 """Where things act: patches of the mesh's boundary, and zones of its volume."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from numbers import Integral
 from typing import Any
 
@@ -15,7 +16,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from dolfinx_multiphase.levelset import level_set
 from dolfinx_multiphase.parallel import collective
-from dolfinx_multiphase.physics.values import known
+from dolfinx_multiphase.physics.values import Expr, known
 
 #: A facet tag's number or name, or a function of x that is true, or not positive, on a patch.
 Where = int | str | Callable[[np.ndarray], np.ndarray]
@@ -23,6 +24,10 @@ Where = int | str | Callable[[np.ndarray], np.ndarray]
 #: Shapes are widened by this share of the mesh's size, so that they hold their own outline in spite
 #: of rounding. It is far above the distance at which level sets merge, and far below any cell.
 MARGIN = 1e-10
+
+#: A facet lies across an axis if its normal's other components are below this. Coordinates that
+#: were stored in single precision, as in STL files, tilt a small facet by about as much.
+ALIGNED = 1e-5
 
 
 @dataclass(frozen=True)
@@ -74,6 +79,15 @@ def facets_of(mesh: Mesh, chosen: np.ndarray) -> Facets:
     )
 
 
+def by_axis(mesh: Mesh, facets: Facets) -> dict[int, Facets] | None:
+    """Group facets by the axis of their normal; None if any is inclined. Collective."""
+    across = abs(facets.normals) > ALIGNED
+    if mesh.comm.allreduce(np.count_nonzero(across.sum(axis=1) != 1)):
+        return None
+    axes = np.flatnonzero(mesh.comm.allreduce(across.sum(axis=0)))
+    return {int(axis): facets[across[:, axis]] for axis in axes}
+
+
 def bounds(mesh: Mesh) -> np.ndarray:
     """Return the lower and upper corner of the whole mesh's bounding box. Collective."""
     x = mesh.geometry.x[:, : mesh.geometry.dim]
@@ -84,17 +98,24 @@ def bounds(mesh: Mesh) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Zone:
-    """A fixed part of the volume.
+    """A fixed part of the volume, as set operations on level sets, or as tagged cells.
 
     Attributes:
-        shapes: Its members, each the set where all of some level sets are negative.
-        cells: In their place, a function that is 1 on tagged cells and 0 on the others.
-        inverted: Whether the zone is what lies outside those.
+        operation: ``"&"``, ``"|"`` or ``"~"``; or ``""`` for the set where a level set is negative.
+        operands: Zones, or that level set.
+        cells: In place of those, an expression that is 1 on the zone's cells and 0 on the others.
     """
 
-    shapes: Sequence[Sequence[fem.Function]] = ()
-    cells: fem.Function | None = None
-    inverted: bool = False
+    operation: str = ""
+    operands: Sequence[Any] = ()
+    cells: Expr | None = None
+
+    def fold(self, leaf: Callable, rules: Mapping[str, Callable]) -> Any:
+        """Evaluate the operations, given what a level set stands for, and a rule for each."""
+        if not self.operation:
+            return leaf(self.operands[0])
+        parts, rule = [zone.fold(leaf, rules) for zone in self.operands], rules[self.operation]
+        return rule(*parts) if self.operation == "~" else reduce(rule, parts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,11 +179,14 @@ class Places:
                 )
         return np.broadcast_to(values, x.shape[1]).reshape(points.shape[:-1])
 
-    def _level_sets(self, faces: Sequence[Callable]) -> list[fem.Function]:
-        level_sets = [level_set(self._mesh, face) for face in faces]
-        for phi in level_sets:
-            phi.x.array[:] -= MARGIN * self.extent
-        return level_sets
+    def _zone_of(self, shape: Callable, sign: int = 1) -> Zone:
+        """Give each face of a shape a level set of its own, which keeps its corners sharp."""
+        if operation := getattr(shape, "operation", ""):
+            sign = -sign if operation == "~" else sign
+            return Zone(operation, [self._zone_of(part, sign) for part in shape.operands])  # type: ignore[attr-defined]
+        phi = level_set(self._mesh, shape)
+        phi.x.array[:] -= sign * MARGIN * self.extent
+        return Zone("", [phi])
 
     def patch(self, on: Where) -> Patch:
         """Return the patch that ``on`` describes, or refuse one that has no facet."""
@@ -195,32 +219,30 @@ class Places:
             facets = facets[middles | self._evaluated(on, facets.corners).all(axis=1)]
             name = "the given function of x" if name == "<lambda>" else f"the function {name!r}"
             return Patch(name, facets, facets)
-        # Each face of a box has a level set of its own, which keeps the patch's corners sharp.
-        faces = getattr(on, "faces", [on])
+        faces = on.operands if getattr(on, "operation", "") == "&" else [on]  # type: ignore[attr-defined]
         values = np.array([self._evaluated(face, facets.corners) for face in faces])
         beyond = values.max(axis=2) > margin
         touched = ~(beyond & (values.min(axis=2) > -margin)).any(axis=0)
         crossing = self._mesh.comm.allreduce((beyond & touched).sum(axis=1))
-        cutting = self._level_sets([face for face, count in zip(faces, crossing) if count])
+        cutting = [self._zone_of(face) for face, count in zip(faces, crossing) if count]
         whole = facets[touched & ((middles <= margin) | ~beyond.any(axis=0))]
-        return Patch(
-            "the given shape", facets[touched], whole, Zone([cutting]) if cutting else None
-        )
+        zone = Zone("&", cutting) if cutting else None
+        return Patch("the given shape", facets[touched], whole, zone)
 
     def zone(self, part: Any, inverted: bool = False) -> Zone | None:
-        """Return the zone of a shape, a list of shapes, or a cell tag; None for None."""
+        """Return the zone of a shape, a list of shapes or a cell tag, or the rest of the volume."""
         if part is None:
             return None
         if isinstance(part, Integral | str):
             cells = fem.Function(fem.functionspace(self._mesh, ("DG", 0)))
             cells.x.array[cells.function_space.dofmap.list[self._tagged(part, "cell"), 0]] = 1
             cells.x.scatter_forward()
-            return Zone(cells=cells, inverted=inverted)
+            return Zone(cells=1 - cells if inverted else cells)
         shapes = part if isinstance(part, list | tuple) else [part]
         if not shapes or not all(map(callable, shapes)):
             raise TypeError(
                 "A part of the volume must be a shape such as dm.box(...), a list of shapes, or "
                 f"one cell tag's number or name, not {part!r}."
             )
-        members = [self._level_sets(getattr(shape, "faces", [shape])) for shape in shapes]
-        return Zone(members, inverted=inverted)
+        zone = Zone("|", [self._zone_of(shape) for shape in shapes])
+        return Zone("~", [zone]) if inverted else zone

@@ -10,6 +10,7 @@ from itertools import combinations
 import numpy as np
 
 import ufl
+from dolfinx import fem
 from dolfinx_multiphase.physics.geometry import Geometry
 from dolfinx_multiphase.physics.places import Facets
 from dolfinx_multiphase.physics.values import Expr
@@ -31,6 +32,22 @@ class Support:
 
     facets: np.ndarray
     gram: np.ndarray
+
+
+def dirichlet(
+    value: fem.Function, facets: np.ndarray, axes: Sequence[int]
+) -> list[fem.DirichletBC]:
+    """Return the conditions that fix some components of a vector field on some facets."""
+    V, conditions = value.function_space, []
+    dim = V.mesh.topology.dim
+    if len(axes) == dim:
+        return [fem.dirichletbc(value, fem.locate_dofs_topological(V, dim - 1, facets))]
+    for axis in axes:
+        part = value.sub(axis).collapse()
+        spaces = V.sub(axis), part.function_space
+        dofs = fem.locate_dofs_topological(spaces, dim - 1, facets)
+        conditions.append(fem.dirichletbc(part, dofs, spaces[0]))
+    return conditions
 
 
 def _rigid_motions(x: np.ndarray, dim: int) -> np.ndarray:

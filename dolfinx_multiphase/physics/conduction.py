@@ -1,0 +1,181 @@
+# SPDX-License-Identifier: MIT
+"""Steady conduction through any number of materials: sinks, sources and responses."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+import ufl
+from dolfinx import fem
+from dolfinx_multiphase.levelset.design import Design
+from dolfinx_multiphase.physics import values
+from dolfinx_multiphase.physics.elliptic import Case, Elliptic, with_materials
+from dolfinx_multiphase.physics.fitted import FittedDesign
+from dolfinx_multiphase.physics.places import Facets, Where
+from dolfinx_multiphase.physics.supports import Support
+from dolfinx_multiphase.physics.values import Expr, coefficient, numbers
+from dolfinx_multiphase.problems import Functional
+
+
+def _flux(conductivity: Expr, u: Expr) -> Expr:
+    return conductivity * ufl.grad(u)
+
+
+class Conduction(Elliptic):
+    r"""Steady conduction, :math:`-\operatorname{div}(K \nabla T) = f`. All is collective.
+
+    The phases are in perfect contact, and insulated unless a condition is set. Material that can
+    pass its heat to nothing has no source, and counts in no response. In 2D, totals are per unit
+    depth. ``on``, ``case`` and values are as for :class:`Elasticity`.
+
+    Args:
+        design: The design.
+        conductivities: Each phase's conductivity by name: a number, a symmetric matrix, or None for
+            a perfect insulator. The void is one, unless ``void=`` is given too.
+        degree: The elements' degree: by default 1, or 2 on a :class:`FittedDesign`.
+        petsc_options: As for :class:`Elasticity`.
+        **named: The conductivities, as keywords.
+
+    Example:
+        >>> slab = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> body = dm.Conduction(dm.Design(slab, ["copper"]), copper=400)
+        >>> body.fix(lambda x: np.isclose(x[0], 0), temperature=20)
+        >>> body.heat(800, on=lambda x: np.isclose(x[0], 1))
+        >>> round(body.mean_temperature().value(), 9)
+        21.0
+    """
+
+    _field = "temperature"
+
+    def __init__(
+        self,
+        design: Design | FittedDesign,
+        conductivities: Mapping[str, Any] | None = None,
+        /,
+        *,
+        degree: int | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+        **named: Any,
+    ) -> None:
+        given = with_materials(design, conductivities, named)
+        super().__init__(design, list(given), degree, petsc_options)
+        fluxes, moduli = {}, {}
+        for phase, value in given.items():
+            name = f"The conductivity of {phase!r}"
+            K = numbers(name, value, (), (self._dim, self._dim))
+            K = (
+                values.definite(name, K)
+                if K.ndim
+                else values.positive(name, value) * np.eye(self._dim)
+            )
+            fluxes[phase] = partial(_flux, self._constant(K))
+            moduli[phase] = np.linalg.eigvalsh(K)[-1]
+        self._set_up((), fluxes, moduli)
+        self._cooled = False
+
+    def _sink(self, facets: Facets) -> None:
+        self._supports.append(Support(facets.indices, np.ones((1, 1))))
+
+    def fix(self, on: Where, temperature: Any = 0.0, keep: bool = False) -> None:
+        """Hold a patch at a temperature. With ``keep``, all of the patch must stay covered."""
+        self._require_open()
+        value = values.interpolated("temperature", temperature, self.space)
+        facets = self._whole_facets(self._patch(on, keep))
+        dofs = fem.locate_dofs_topological(self.space, self._dim - 1, facets.indices)
+        self.bcs.append(fem.dirichletbc(value, dofs))
+        self._sink(facets)
+
+    def convection(self, transfer: Any, ambient: Any = 0.0, on: Where | None = None) -> None:
+        """Lose heat, per unit area, at ``transfer`` times the excess over an ambient temperature.
+
+        It acts on the free surface, wherever the design puts it, that of closed holes too. With
+        ``on`` it acts on a patch of the mesh's boundary instead, which is kept.
+        """
+        self._require_open()
+        if not callable(transfer):
+            values.positive("transfer", transfer)
+        h = coefficient("transfer", transfer, self.space)
+        outside = coefficient("ambient", ambient, self.space)
+        if on is None:
+            measures = {name: self._geometry.wall(name).measure for name in self.phases}
+            self._cooled = True
+        else:
+            patch = self._patch(on, keep=True)
+            measures = {name: self._geometry.ds(name, patch) for name in self.phases}
+            self._sink(patch.facets)
+        for name, measure in measures.items():
+            self._stiffening.append(h * self.u[name] * self.v[name] * measure)
+        self._load(None, lambda: sum(h * outside * self.v[n] * ds for n, ds in measures.items()))
+
+    @cached_property
+    def _attached(self) -> Expr:
+        # Every island has a free surface, so convection there leaves none without a sink.
+        if self._cooled:
+            self._closed = True
+            return 1
+        return super()._attached
+
+    def _unsupported(self) -> str:
+        return "The heat has nowhere to go. Fix a temperature, or add convection."
+
+    def source(
+        self,
+        density: Any,
+        phases: str | Sequence[str] | None = None,
+        within: Any = None,
+        case: Case = None,
+    ) -> None:
+        """Make heat in the material. Where a design has void, it makes none.
+
+        Args:
+            density: The power per unit volume.
+            phases: The phases that make it; by default all.
+            within: A shape, a list of shapes or a cell tag to confine it to.
+            case: The load case.
+        """
+        f, zone = coefficient("density", density, self.space), self._places.zone(within)
+        measures = {name: self._geometry.dx(name, zone) for name in self._chosen(phases)}
+        self._load(
+            case, lambda: sum(self._attached * f * self.v[n] * dx for n, dx in measures.items())
+        )
+
+    def flux(self, flux: Any, on: Where, case: Case = None) -> None:
+        """Feed a power per unit area into a patch. The patch is kept."""
+        self._require_open()
+        q, patch = coefficient("flux", flux, self.space), self._patch(on, keep=True)
+        self._load(case, lambda: self._over(patch, lambda name: q * self.v[name]))
+
+    def heat(self, power: float, on: Where, case: Case = None) -> None:
+        """Spread a total power evenly over a patch. The patch is kept."""
+        total = self._constant(numbers("power", power, ()))
+        self.flux(self._per_area(self._patch(on)) * total, on, case)
+
+    def mean_temperature(
+        self, on: Where | None = None, phases: str | Sequence[str] | None = None, case: Case = None
+    ) -> Functional:
+        """Return the mean temperature of the material, of some phases, or of a patch, then kept."""
+        if on is not None and phases is not None:
+            raise ValueError("Give on= for a patch or phases= for a volume, not both.")
+        if on is not None:
+            patch = self._patch(on, keep=True)
+            T, mean = self.solution(case), self._per_area(patch)
+            return self.functional(self._over(patch, lambda name: mean * T[name]))
+        T, names = self.solution(case), self._chosen(phases)
+        volume = self.functional(self._integral(lambda _: 1, names))
+        return self.functional(self._integral(T.__getitem__, names)) / volume
+
+    def temperature_norm(
+        self,
+        p: float = 8,
+        outside: Any = None,
+        phases: str | Sequence[str] | None = None,
+        case: Case = None,
+    ) -> Functional:
+        r"""Return :math:`(\frac{1}{|D|} \int |T|^p)^{1/p}`, which rises to the hottest as p grows.
+
+        The arguments are those of :meth:`Elasticity.stress_norm`.
+        """
+        T = self.solution(case)
+        return self._norm(lambda name: T[name] ** 2, self.degree, p, outside, phases)

@@ -1,0 +1,280 @@
+# SPDX-License-Identifier: MIT
+"""Slow, incompressible flow of one phase round the others."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+import ufl
+from dolfinx import fem
+from dolfinx_multiphase.levelset.design import Design
+from dolfinx_multiphase.physics import ports, values
+from dolfinx_multiphase.physics.fitted import FittedDesign
+from dolfinx_multiphase.physics.geometry import CutGeometry
+from dolfinx_multiphase.physics.model import Model, by_phase
+from dolfinx_multiphase.physics.places import Facets, Patch, Where, by_axis
+from dolfinx_multiphase.physics.supports import dirichlet
+from dolfinx_multiphase.physics.values import Expr, coefficient, numbers, positive
+from dolfinx_multiphase.problems import Functional, LinearProblem, SolveError, amg_options
+
+#: The Nitsche penalty for degree 1, and the ghost penalty that keeps it coercive, over the
+#: viscosity. The first grows as the square of the degree.
+NITSCHE, GHOST = 40.0, 0.05
+
+#: The penalty on jumps of the pressure's gradient, times the viscosity. It makes elements of equal
+#: degree stable (Burman and Hansbo's edge stabilisation), and any others on small cut cells.
+PRESSURE_PENALTY = 0.02
+
+#: The fluid yields by div u = -COMPRESSIBILITY p / viscosity. That sets the mean pressure to zero
+#: in any body of fluid with no opening. A channel 1000 widths long loses 0.06% of its flow by it.
+COMPRESSIBILITY = 1e-10
+
+#: The share of the flow that may be lost in that way before the fluid counts as trapped.
+LEAK = 0.01
+
+#: A block triangular preconditioner: multigrid on the velocity and, for the Schur complement, the
+#: diagonal of B diag(A)^-1 B^T, which scales as the pressure's mass matrix over the viscosity.
+ITERATIVE = {
+    "ksp_type": "fgmres",
+    "ksp_gmres_restart": 200,
+    "ksp_max_it": 2000,
+    "pc_type": "fieldsplit",
+    "pc_fieldsplit_type": "schur",
+    "pc_fieldsplit_schur_fact_type": "upper",
+    "pc_fieldsplit_schur_precondition": "selfp",
+    **{f"fieldsplit_0_{key}": v for key, v in amg_options().items() if not key.startswith("ksp")},
+    "fieldsplit_0_ksp_type": "preonly",
+    "fieldsplit_1_ksp_type": "preonly",
+    "fieldsplit_1_pc_type": "jacobi",
+}
+
+
+class Stokes(Model):
+    r"""Stokes flow, :math:`-\mu \Delta u + \nabla p = 0` and :math:`\operatorname{div} u = 0`.
+
+    One phase, or the void, is the fluid, and all others are solids at rest. It sticks to them, and
+    to the mesh's boundary wherever no other condition is set. In 2D, totals are per unit depth.
+    ``on`` is as for :class:`Elasticity`. All is collective.
+
+    Ports have to stay fluid. If the fluid is the design's only material, :func:`minimise` sees to
+    that. Otherwise give it ``keep``.
+
+    Args:
+        design: The design.
+        viscosities: The fluid's dynamic viscosity, under its name.
+        degree: The velocity's degree: by default 1, or 2 on a :class:`FittedDesign`. Degree 1 has a
+            stabilised P1 pressure, and higher ones are Taylor and Hood's elements.
+        petsc_options: As for :class:`Elasticity`.
+        **named: The viscosity, as a keyword.
+
+    Attributes:
+        fluid: The fluid's name.
+        u: The velocity's trial function, for terms of your own.
+        p: The pressure's.
+        v: The velocity's test function.
+        q: The pressure's.
+        dx: The fluid's measure.
+
+    Example:
+        >>> pipe = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> flow = dm.Stokes(dm.Design(pipe, ["oil"]), oil=0.5, degree=2)
+        >>> flow.inflow(1, on=lambda x: np.isclose(x[0], 0))
+        >>> flow.opening(lambda x: np.isclose(x[0], 1))
+        >>> round(flow.dissipation().value(), 6)
+        6.0
+    """
+
+    def __init__(
+        self,
+        design: Design | FittedDesign,
+        viscosities: Mapping[str, float] | None = None,
+        /,
+        *,
+        degree: int | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+        **named: float,
+    ) -> None:
+        given = by_phase(design, viscosities, named)
+        if len(given) != 1:
+            raise ValueError(
+                f"Give the viscosity of one phase, which is the fluid, as in {design.phases[0]}=1e-3 "
+                f"or void=1e-3, not of {list(given)}."
+            )
+        ((self.fluid, viscosity),) = given.items()
+        super().__init__(design, [self.fluid], degree, petsc_options)
+        if self._geometry.fitted and self.degree == 1:
+            raise ValueError("On a fitted design, Stokes flow needs degree=2 or more.")
+        self._mu = self._constant(positive("The viscosity", viscosity))
+        self._V = fem.functionspace(self._mesh, ("Lagrange", self.degree, (self._dim,)))
+        self._Q = fem.functionspace(self._mesh, ("Lagrange", max(self.degree - 1, 1)))
+        W = ufl.MixedFunctionSpace(self._V, self._Q)
+        (self.u, self.p), (self.v, self.q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+        self.dx = self._geometry.dx(self.fluid)
+        self._penalty = self._constant(NITSCHE * self.degree**2) * self._mu / self._geometry.h
+        self._velocities: list[tuple[Patch, fem.Function | float]] = []
+        self._openings: list[Patch] = []
+        self._slipping: list[tuple[int, Facets]] = []
+        self._terms: list[ufl.Form] = []
+        self._loads: list[ufl.Form] = []
+
+    def _port(self, on: Where) -> Patch:
+        """Return a patch of whole facets, which the fluid has to cover."""
+        self._require_open()
+        found = self._patch(on)
+        self._kept.append(Patch(found.name, self._whole_facets(found), found.whole))
+        return self._kept[-1]
+
+    def velocity(self, velocity: Any, on: Where) -> None:
+        """Set the velocity on a patch: a vector, or a function of x. It is zero beside a wall."""
+        value = values.interpolated("velocity", velocity, self._V)
+        self._velocities.append((self._port(on), value))
+
+    def inflow(self, rate: float, on: Where) -> None:
+        """Feed a volume per unit time through one flat port, with a fully developed profile."""
+        self.outflow(-float(numbers("rate", rate, ())), on)
+
+    def outflow(self, rate: float, on: Where) -> None:
+        """Draw a volume per unit time through one flat port, with a fully developed profile."""
+        rate = float(numbers("rate", rate, ()))
+        self._velocities.append((self._port(on), rate))
+
+    def opening(self, on: Where, pressure: Any = 0.0) -> None:
+        r"""Open a patch to a pressure :math:`p_0`, by :math:`\mu \partial_n u - p n = -p_0 n`."""
+        p0, port = coefficient("pressure", pressure, self._scalars), self._port(on)
+        self._openings.append(port)
+        # Were even a zero load written, minimise would keep a material there, which may be solid.
+        if callable(pressure) or pressure != 0:
+            n = ufl.FacetNormal(self._mesh)
+            self._loads.append(self._over(port, lambda _: -p0 * ufl.dot(self.v, n)))
+
+    def symmetry(self, on: Where) -> None:
+        """Let the fluid slip along a patch that lies across an axis, as on a mirror plane."""
+        self._require_open()
+        patch = self._patch(on)
+        if (planes := by_axis(self._mesh, self._whole_facets(patch))) is None:
+            raise ValueError(f"A plane of symmetry must lie across an axis, unlike {patch.name}.")
+        self._slipping += planes.items()
+
+    def add(self, form: ufl.Form, problems: Sequence[Any] = ()) -> None:
+        """Add a bilinear or linear form of your own, which may use the solutions of ``problems``."""
+        (self._terms if self._is_bilinear(form) else self._loads).append(form)
+        self._upstream += problems
+
+    def _rest(self, *taken: Facets) -> Facets:
+        """Return the facets of the mesh's boundary that are none of these, and do not slip."""
+        boundary = self._places.boundary
+        listed = [facets.indices for facets in (*taken, *(f for _, f in self._slipping))]
+        return boundary[~np.isin(boundary.indices, np.concatenate([[], *listed]))]
+
+    def _conditions(self) -> tuple[list[fem.DirichletBC], float]:
+        """Return the Dirichlet conditions, and the flow that they drive."""
+        V, given = self._V, [port.facets for port, _ in self._velocities]
+        g, walls = fem.Function(V), self._rest(*given, *(port.facets for port in self._openings))
+        nodes = g.x.array.reshape(-1, self._dim)
+        for port, value in self._velocities:
+            if isinstance(value, float):
+                dofs = value * ports.developed_profile(
+                    V, self._scalars, port, self._rest(port.facets)
+                )
+            else:
+                dofs = value.x.array
+            own = ports.nodes_on(V, port.facets)
+            nodes[own] = dofs.reshape(nodes.shape)[own]
+        nodes[ports.nodes_on(V, walls)] = 0
+        for axis, plane in self._slipping:
+            nodes[ports.nodes_on(V, plane), axis] = 0
+        rate = ports.balance(g, self._places.boundary, closed=not self._openings)
+        # minimise keeps the ports joined to each condition. One for all lets channels part.
+        held = np.concatenate([facets.indices for facets in (walls, *given)])
+        bcs = []
+        for axis in range(self._dim):
+            planes = [plane.indices for own, plane in self._slipping if own == axis]
+            bcs += dirichlet(g, np.unique(np.concatenate([held, *planes])), [axis])
+        return bcs, rate
+
+    @cached_property
+    def _a(self) -> ufl.Form:
+        u, p, v, q, mu, geometry = self.u, self.p, self.v, self.q, self._mu, self._geometry
+        self._closed, (wall, n) = True, geometry.wall(self.fluid)
+        bulk = mu * ufl.inner(ufl.grad(u), ufl.grad(v)) - p * ufl.div(v) - q * ufl.div(u)
+        a = (bulk - COMPRESSIBILITY / mu * p * q) * self.dx + sum(self._terms)
+        sticking = ufl.dot(p * n - mu * ufl.grad(u) * n, v) + ufl.dot(
+            q * n - mu * ufl.grad(v) * n, u
+        )
+        a += (sticking + self._penalty * ufl.dot(u, v)) * wall
+        if isinstance(geometry, CutGeometry):
+            a += geometry.ghost_penalty(u, v, self.fluid, GHOST * mu, self.degree)
+            h, weight = geometry.h, -self._constant(PRESSURE_PENALTY) / mu
+            if self.degree > 1:
+                return a + geometry.ghost_penalty(p, q, self.fluid, weight * h**2, self.degree - 1)
+            jumps = ufl.dot(ufl.jump(ufl.grad(p)), ufl.jump(ufl.grad(q)))
+            a += weight * ufl.avg(h) ** 3 * jumps * geometry.dS(self.fluid)
+        return a
+
+    def forms(self) -> tuple[ufl.Form, ufl.Form]:
+        """Return the bilinear form, with all its stabilisation, and the linear form."""
+        return self._a, sum(self._loads) or ufl.Form([])
+
+    def problem(self) -> LinearProblem:
+        """Return the problem, whose ``bcs`` are the Dirichlet conditions."""
+        return self._problem
+
+    @cached_property
+    def _problem(self) -> LinearProblem:
+        if not (self._velocities or self._loads):
+            raise ValueError("Nothing drives the flow. Add an inflow, a velocity or a pressure.")
+        (bcs, rate), L = self._conditions(), sum(self._loads)
+        if self.design.phases == [self.fluid]:
+            L += self._keeping(lambda _: self.v[0])
+        fields = [fem.Function(self._V, name="velocity"), fem.Function(self._Q, name="pressure")]
+        self.design.fields.setdefault(self.fluid, {}).update({f.name: f for f in fields})
+        unknowns = self._dim * self._V.dofmap.index_map.size_global
+        options = self._options(unknowns + self._Q.dofmap.index_map.size_global, ITERATIVE)
+        problem = LinearProblem(self._a, L, u=fields, bcs=bcs, petsc_options=options)
+        self._guard()
+        lost = self._response(abs(fields[1]) * COMPRESSIBILITY / self._mu * self.dx, [problem])
+
+        def check() -> None:
+            if rate and lost.value() > LEAK * rate:
+                raise SolveError("The fluid is trapped: what enters has no path to a way out.")
+
+        self._checks.append(check)
+        return problem
+
+    def solution(self) -> tuple[fem.Function, fem.Function]:
+        """Return the velocity and the pressure. Evaluating a response solves for them."""
+        return tuple(self._problem.u)
+
+    def functional(self, J: ufl.Form) -> Functional:
+        """Return an integral of your own, written with :meth:`solution`, as a functional."""
+        return self._response(J, [self._problem])
+
+    def dissipation(self) -> Functional:
+        r"""Return the power that viscosity turns into heat, :math:`\int 2 \mu |\varepsilon(u)|^2`.
+
+        It is taken from the discrete energy, so that slipping through a thin wall gains nothing.
+        """
+        u, p = self.solution()
+        energy = ufl.replace(self._a, {self.u: u, self.p: p, self.v: u, self.q: -p})
+        # The energy has grad u : grad u. The rest is a divergence, which only ports contribute to.
+        rest = ufl.inner(ufl.grad(u), ufl.grad(u).T) - ufl.div(u) ** 2
+        return self.functional(energy + self._mu * rest * self.dx)
+
+    def traction(self, normal: Expr) -> Expr:
+        """Return the force per unit area on a solid, given the unit normal out of the fluid.
+
+        It includes the Nitsche penalty, with which the discrete forces balance exactly.
+        """
+        u, p = self.solution()
+        return p * normal - self._mu * ufl.grad(u) * normal + self._penalty * u
+
+    def drag(self, direction: Any, within: Any = None) -> Functional:
+        """Return the force of the flow on the solids, along an axis such as "x", or a vector.
+
+        ``within`` is a shape, a list of shapes or a cell tag, to count only the solids there.
+        """
+        along = self._constant(values.unit_vector("direction", direction, self._dim))
+        wall, n = self._geometry.wall(self.fluid, self._places.zone(within))
+        return self.functional(ufl.dot(self.traction(n), along) * wall)
