@@ -2,6 +2,7 @@
 """Checkpoints, ParaView and STL output, fitted meshes, pictures, and recorded runs."""
 
 from dolfinx_multiphase.io.checkpoint import load_checkpoint, save_checkpoint
+from dolfinx_multiphase.io.field_plots import plot_field
 from dolfinx_multiphase.io.fitted import FittedMesh, fitted_mesh
 from dolfinx_multiphase.io.options import parse_options
 from dolfinx_multiphase.io.paraview import ParaViewWriter
@@ -17,6 +18,7 @@ __all__ = [
     "load_checkpoint",
     "parse_options",
     "plot_design",
+    "plot_field",
     "plot_history",
     "record",
     "save_checkpoint",

@@ -3,24 +3,21 @@
 
 from __future__ import annotations
 
-import importlib
 import os
 import re
 from collections.abc import Mapping, Sequence
-from io import BytesIO
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx import fem
-from dolfinx.mesh import Mesh, entities_to_geometry, exterior_facet_indices
-from dolfinx_multiphase.geometry import Region, Surface, simplices
-from dolfinx_multiphase.io.files import replacing
-from dolfinx_multiphase.io.pieces import closed_surface, sample, unit_normals
-from dolfinx_multiphase.io.rendezvous import label_rows
+from dolfinx_multiphase.geometry import Region, Surface
+from dolfinx_multiphase.io.figures import View, flat_axes, new_figure, save, solid_axes
+from dolfinx_multiphase.io.mirrors import Mirror, planes_of
+from dolfinx_multiphase.io.optional import need
+from dolfinx_multiphase.io.pieces import Field, check_phases, phase_colour, sample
+from dolfinx_multiphase.io.skins import PLACE, outline, scene_of, skin
 from dolfinx_multiphase.parallel import collective
 from dolfinx_multiphase.problems.arguments import listed
 
@@ -29,44 +26,54 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_COLOURS = [f"tab:{name}" for name in "blue red green orange purple cyan brown pink olive".split()]
-
 
 def plot_design(
-    phases: Mapping[str, Region], path: str | os.PathLike | None = None, ax: Axes | None = None
+    phases: Mapping[str, Region],
+    path: str | os.PathLike | None = None,
+    ax: Axes | None = None,
+    *,
+    view: View = None,
+    mirror: Mirror = None,
 ) -> Figure | None:
     """Draw the phases' true cut geometry, gathered on rank 0. Collective, and needs no screen.
+
+    A 3D view is lit and smooth if PyVista can render. Otherwise, or in axes of your own, it is made
+    of flat triangles.
 
     Args:
         phases: Regions on one mesh, by their names in the legend. The first three are blue, red
             and green.
         path: A file to save the picture in, in the format that its suffix names.
         ax: Rank 0's axes to draw in; for a 3D mesh they need ``projection="3d"``.
+        view: In 3D, the viewer's elevation and azimuth in degrees; by default ``(30, -60)``.
+        mirror: Planes of symmetry on the mesh's boundary to complete it by, as ``{"y": 0}``.
 
     Returns:
         The figure on rank 0, and ``None`` elsewhere.
     """
-    if not isinstance(phases, Mapping) or not all(isinstance(r, Region) for r in phases.values()):
-        raise TypeError("phases must map names to regions, as in {'solid': Region(phi)}.")
-    if len({id(region.mesh) for region in phases.values()}) != 1:
-        raise ValueError("plot_design needs at least one phase, and all on one mesh.")
-    mesh = next(iter(phases.values())).mesh
-    flat = mesh.topology.dim == 2
-    local = [simplices(r).points if flat else closed_surface(r) for r in phases.values()]
-    gathered = mesh.comm.gather([_outer_facets(mesh), *local])
+    mesh = check_phases(phases)
+    planes = planes_of(mirror, mesh)
+    lines = outline(mesh, planes)
+    skins: list[Any] = [skin(region, planes) for region in phases.values()]
     with collective(mesh.comm):
-        if gathered is None:
+        if lines is None:
             return None
-        _need("matplotlib")
-        from matplotlib.patches import Patch
+        need("matplotlib")
+        from matplotlib.colors import to_rgba_array
+        from matplotlib.patches import Patch, PathPatch
+        from matplotlib.path import Path
 
-        if ax is None:
-            ax = _figure(7, 5).add_subplot(projection=None if flat else "3d")
-        if (ax.name == "3d") == flat:
-            raise ValueError("ax must have projection='3d' for a 3D mesh, and only then.")
-        outer, *triangles = (np.concatenate(parts) for parts in zip(*gathered))
-        colours = [_colour(i) for i in range(len(phases))]
-        (_draw_2d if flat else _draw_3d)(ax, outer, triangles, colours)
+        colours = [phase_colour(i) for i in range(len(phases))]
+        if mesh.topology.dim == 2:
+            ax = flat_axes(ax, lines, "black")
+            for rows, colour in zip(skins, colours):
+                # One compound path is filled in one pass, which leaves no seams between triangles.
+                shape = Path.make_compound_path_from_polys(rows[..., :2])
+                ax.add_artist(PathPatch(shape, facecolor=colour, linewidth=0, snap=False))
+        else:
+            corners = np.concatenate(skins)[..., PLACE]
+            paint = to_rgba_array(colours)[:, None, :3].repeat(list(map(len, skins)), axis=0)
+            ax = solid_axes(ax, scene_of(skins, corners, paint.repeat(3, axis=1), lines), view)
         ax.legend(
             [Patch(color=colour) for colour in colours],
             list(phases),
@@ -75,7 +82,7 @@ def plot_design(
             ncols=4,
             frameon=False,
         )
-        return _save(ax.figure.figure, path)
+        return save(ax.figure.figure, path, dpi=200)
 
 
 def plot_history(
@@ -107,7 +114,7 @@ def plot_history(
         iterations, objective = (np.array(columns[k], float) for k in ("iteration", "objective"))
         marker = "o" if len(history) == 1 else None
 
-        figure = _figure(9 if names else 5, 3.5)
+        figure = new_figure(9 if names else 5, 3.5)
         axes = figure.subplots(1, 2 if names else 1, squeeze=False)[0]
         axes[0].plot(iterations, objective, color="black", marker=marker)
         finite = objective[np.isfinite(objective)]
@@ -116,23 +123,23 @@ def plot_history(
         for i, name in enumerate(names):
             values = np.array(columns[name], float)
             label = name.replace("_", " ")
-            axes[1].plot(iterations, values, color=_colour(i), marker=marker, label=label)
+            axes[1].plot(iterations, values, color=phase_colour(i), marker=marker, label=label)
         if names:
             axes[1].legend(frameon=False)
         for ax, label in zip(axes, ["objective", "volume" if volumes else "constraint"]):
             ax.set(xlabel="iteration", ylabel=label)
             ax.locator_params(axis="x", integer=True, min_n_ticks=1)
             ax.grid(alpha=0.3)
-        return _save(figure, path)
+        return save(figure, path)
 
 
 def to_pyvista(
-    domain: Region | Surface, fields: Mapping[str, fem.Function] | None = None
+    domain: Region | Surface, fields: Mapping[str, Field] | None = None
 ) -> pyvista.UnstructuredGrid:
     """Return this rank's true cut pieces, with fields on them, as a PyVista grid. Collective."""
     pieces = sample(domain, {} if fields is None else fields)
     with collective(domain.mesh.comm):
-        grid = _need("pyvista").UnstructuredGrid({pieces.cell_type: pieces.cells}, pieces.points)
+        grid = need("pyvista").UnstructuredGrid({pieces.cell_type: pieces.cells}, pieces.points)
         for target, data in [
             (grid.point_data, pieces.point_data),
             (grid.cell_data, pieces.cell_data),
@@ -142,100 +149,6 @@ def to_pyvista(
                     target[name] = values[:, 0] if values.shape[1] == 1 else values
                 else:  # PyVista refuses an empty array of vectors, which VTK does not.
                     target.VTKObject.AddArray(
-                        _need("pyvista").convert_array(values, name, deep=True)
+                        need("pyvista").convert_array(values, name, deep=True)
                     )
         return grid
-
-
-def _draw_2d(ax: Axes, outer: np.ndarray, phases: list[np.ndarray], colours: list[str]) -> None:
-    from matplotlib.collections import LineCollection
-    from matplotlib.patches import PathPatch
-    from matplotlib.path import Path as Outline
-
-    for triangles, colour in zip(phases, colours):
-        # One compound path is filled in one pass, which leaves no seams between triangles.
-        outline = Outline.make_compound_path_from_polys(triangles[:, :, :2])
-        ax.add_artist(PathPatch(outline, facecolor=colour, linewidth=0, snap=False))
-    ax.add_collection(
-        LineCollection(list(outer[:, :, :2]), colors="black", lw=1, capstyle="round", snap=False)
-    )
-    ax.margins(0.01)
-    ax.autoscale_view()
-    ax.set_aspect("equal")
-    ax.set_frame_on(False)
-
-
-def _draw_3d(ax: Any, outer: np.ndarray, phases: list[np.ndarray], colours: list[str]) -> None:
-    from matplotlib.colors import to_rgb
-    from mpl_toolkits.mplot3d.art3d import Poly3DCollection
-
-    light = np.array([0.2, -0.6, 0.77])
-    faces, shades = [], []
-    for triangles, colour in zip(phases, colours):
-        normals = unit_normals(triangles)
-        visible = normals.any(axis=1)
-        brightness = 0.65 + 0.45 * normals[visible] @ light
-        faces.append(triangles[visible])
-        shades.append(np.minimum(np.outer(brightness, to_rgb(colour)), 1))
-    # The outline joins the collection as collapsed triangles, so that it is sorted by depth too.
-    faces.append(_sharp_edges(outer)[:, [0, 1, 1]])
-    shades.append(np.zeros((len(faces[-1]), 3)))
-    paint = np.concatenate(shades)
-    ax.add_collection3d(
-        Poly3DCollection(np.concatenate(faces), facecolors=paint, edgecolors=paint, linewidths=0.5)
-    )
-    lower, upper = outer.min(axis=(0, 1)), outer.max(axis=(0, 1))
-    ax.set(**dict(zip(["xlim", "ylim", "zlim"], zip(lower, upper))))
-    ax.set_box_aspect(upper - lower)
-    ax.set_axis_off()
-
-
-def _outer_facets(mesh: Mesh) -> np.ndarray:
-    """Return the corners of the owned facets on the mesh's boundary."""
-    tdim = mesh.topology.dim
-    mesh.topology.create_connectivity(tdim - 1, tdim)
-    nodes = entities_to_geometry(mesh, tdim - 1, exterior_facet_indices(mesh.topology))
-    return mesh.geometry.x[nodes.reshape(-1, tdim)]
-
-
-def _sharp_edges(triangles: np.ndarray) -> np.ndarray:
-    """Return the edges at which a surface bends by more than 30 degrees."""
-    labels, first = label_rows(triangles.reshape(-1, 3))
-    edges = np.sort(labels.reshape(-1, 3)[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2))
-    normals = np.repeat(unit_normals(triangles), 3, axis=0)
-    groups, one = label_rows(edges)
-    sharp = abs((normals * normals[one[groups]]).sum(axis=1)) < np.cos(np.pi / 6)
-    return triangles.reshape(-1, 3)[first[edges[sharp]]]
-
-
-def _colour(index: int) -> str:
-    return _COLOURS[index % len(_COLOURS)]
-
-
-def _figure(width: float, height: float) -> Figure:
-    class Picture(_need("matplotlib.figure").Figure):  # type: ignore[misc]
-        """A figure that a notebook shows without pyplot."""
-
-        def _repr_png_(self) -> bytes:
-            buffer = BytesIO()
-            self.savefig(buffer, format="png", bbox_inches="tight")
-            return buffer.getvalue()
-
-    return Picture(figsize=(width, height), layout="constrained")
-
-
-def _save(figure: Figure, path: str | os.PathLike | None) -> Figure:
-    if path is not None:
-        with replacing(path) as temporary:
-            kind = Path(path).suffix[1:] or "png"
-            figure.savefig(temporary, format=kind, dpi=150, bbox_inches="tight")
-    return figure
-
-
-def _need(module: str) -> Any:
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        raise ImportError(
-            f"This needs {module.partition('.')[0]}. Install it, or this package's 'demos' extra."
-        ) from error

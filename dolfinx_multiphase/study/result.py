@@ -1,11 +1,24 @@
 # SPDX-License-Identifier: MIT
 """What :func:`minimise` returns."""
 
+import base64
+import html
+import importlib.util
 import os
 from dataclasses import dataclass, field
+from io import BytesIO
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from dolfinx_multiphase.io import FittedMesh, fitted_mesh, write_stl, write_svg
+from dolfinx_multiphase.io import (
+    FittedMesh,
+    fitted_mesh,
+    plot_design,
+    plot_field,
+    plot_history,
+    write_stl,
+    write_svg,
+)
 from dolfinx_multiphase.io.files import check_path
 from dolfinx_multiphase.io.mirrors import Mirror
 from dolfinx_multiphase.levelset.design import Design
@@ -13,6 +26,9 @@ from dolfinx_multiphase.optimise import Step
 from dolfinx_multiphase.study.check import Check
 from dolfinx_multiphase.study.fitted import FittedCheck, compared
 from dolfinx_multiphase.study.models import Model, instantiate
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True)
@@ -45,6 +61,56 @@ class Result:
     def converged(self) -> bool:
         """Whether the status is ``"converged"``."""
         return self.status == "converged"
+
+    def plot(
+        self,
+        path: str | os.PathLike | None = None,
+        field: str | None = None,
+        *,
+        displacement: str | None = None,
+        **options: Any,
+    ) -> "Figure | None":
+        """Draw the design by :func:`plot_design`, or a field on it by :func:`plot_field`.
+
+        Args:
+            path: A file to save the picture in.
+            field: The name of a field that the model put in ``design.fields``, such as
+                ``"temperature"``. It has the values of the check on the finer mesh.
+            displacement: Likewise, a field to deform the design by. It is also the default field.
+            **options: The other arguments of those functions, such as ``mirror`` and ``view``.
+        """
+        if (field := field or displacement) is None:
+            return plot_design(self.design.regions, path, **options)
+        design = self.design if self.check is None else self.check.design
+
+        def by_phase(name: str) -> dict:
+            if found := {phase: own[name] for phase, own in design.fields.items() if name in own}:
+                return found
+            offered = sorted({key for own in design.fields.values() for key in own})
+            raise ValueError(
+                f"The model offers no field {name!r}, only {offered}. Add one in the model, as "
+                f"design.fields.setdefault({design.phases[0]!r}, {{}})[{name!r}] = expression."
+            )
+
+        values, moves = by_phase(field), None if displacement is None else by_phase(displacement)
+        phases = {name: design[name] for name in [*design.phases, *values, *(moves or {})]}
+        return plot_field(phases, values, path, displacement=moves, **{"label": field} | options)
+
+    def _repr_html_(self) -> str:
+        """Show the outcome in a notebook, with the design and its history."""
+        parts, comm = (
+            [f"<p><b>{self.status}</b>: {html.escape(self.message)}</p>"],
+            self.design.mesh.comm,
+        )
+        # Drawing is collective, and a notebook may show a result on one rank alone.
+        if comm.size == 1 and importlib.util.find_spec("matplotlib"):
+            history = plot_history([step.row() for step in self.history], comm=comm)
+            for name, figure in {"The design": self.plot(), "Its history": history}.items():
+                assert figure is not None
+                figure.savefig(image := BytesIO(), format="png", dpi=90, bbox_inches="tight")
+                data = base64.b64encode(image.getvalue()).decode()
+                parts.append(f'<p><img alt="{name}" src="data:image/png;base64,{data}"></p>')
+        return "\n".join(parts)
 
     def write_stl(
         self, folder: str | os.PathLike, *, mirror: Mirror = None, scale: float = 1.0
