@@ -13,6 +13,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx_multiphase.geometry import Region
 from dolfinx_multiphase.io.figures import View, flat_axes, save, solid_axes
+from dolfinx_multiphase.io.fitting.draft import area_vectors
 from dolfinx_multiphase.io.mirrors import Mirror, planes_of
 from dolfinx_multiphase.io.optional import need
 from dolfinx_multiphase.io.pieces import Field, check_fields, check_phases
@@ -57,7 +58,8 @@ def plot_field(
         displacement: A vector field, likewise, to deform the phases by.
         magnify: Its factor. By default that is a round number which makes it plain to see.
         label: The colour bar's text; by default the function's name.
-        limits: The values at the ends of the colour bar; by default the least and the largest.
+        limits: The values at the ends of the colour bar; by default the least and the largest,
+            short of any lone peak. An arrow and the label then give the largest.
         cmap: The name of a Matplotlib colour map.
         view: In 3D, the viewer's elevation and azimuth.
         mirror: Planes of symmetry.
@@ -91,12 +93,13 @@ def plot_field(
         shifts = rows[..., DEFORMED] - rows[..., PLACE]
         factor = _magnification(shifts, rows[..., PLACE]) if magnify is None else magnify
         corners = rows[..., PLACE] + factor * shifts
-        shown = values[coloured] if coloured.any() else np.zeros(1)
-        lower, upper = (shown.min(), shown.max()) if limits is None else limits
+        shown = values[coloured] if coloured.any() else np.zeros((1, 3))
+        lower, upper = _limits(corners[coloured], shown) if limits is None else limits
         norm = need("matplotlib.colors").Normalize(lower, upper)
         colours = need("matplotlib.cm").ScalarMappable(norm, cmap)
         if mesh.topology.dim == 2:
             ax = flat_axes(ax, lines, "0.6")
+            ax.collections[-1].set_zorder(0.5)
             _fill(ax, corners[~coloured], None, colours)
             _fill(ax, corners[coloured], values[coloured], colours)
         else:
@@ -105,6 +108,8 @@ def plot_field(
         first = next(iter(fields.values()))
         if label is None:
             label = first.name if isinstance(first, fem.Function) and first.name != "f" else ""
+        if limits is None and upper < shown.max():
+            label = f"{label} (peak {shown.max():.3g})".strip()
         ends = int(shown.min() < lower) + 2 * int(shown.max() > upper)
         ax.figure.colorbar(
             colours,
@@ -126,6 +131,19 @@ def _by_phase(phases: Mapping[str, Region], what: str, given: Any) -> dict[str, 
             raise ValueError(f"{what} names {name!r}, but the phases are {list(phases)}.")
         check_fields(phases[name], {what: field})
     return fields
+
+
+def _limits(corners: np.ndarray, values: np.ndarray) -> tuple[float, float]:
+    """Return the range of the values, unless its top third is taken on under 1% of the area.
+
+    The stress at the end of a clamp is singular, and would leave the rest all one colour.
+    """
+    lower, upper = float(values.min()), float(values.max())
+    areas = np.linalg.norm(area_vectors(corners), axis=1)
+    if not areas.any():
+        return lower, upper
+    usual = np.quantile(values.max(axis=1), 0.99, weights=areas, method="inverted_cdf")
+    return lower, float(usual) if lower < usual < upper - (upper - lower) / 3 else upper
 
 
 def _magnification(shifts: np.ndarray, places: np.ndarray) -> float:

@@ -138,6 +138,12 @@ def _sections(grid: Grid) -> dict[str, dict[str, np.ndarray]]:
     return {"Points": {"x": grid.points}, "PointData": grid.point_data, "CellData": grid.cell_data}
 
 
+def _active(tag: str, arrays: dict[str, np.ndarray]) -> str:
+    """Name the first field as the one to colour by, since ParaView otherwise opens in grey."""
+    shown = [name for name, array in arrays.items() if array.shape[1] <= 3]
+    return f" Scalars={quoteattr(shown[0])}" if shown and tag.endswith("Data") else ""
+
+
 def _attributes(name: str, array: np.ndarray) -> str:
     kind, width = _TYPES[array.dtype.name], array.shape[1]
     return f'type="{kind}" Name={quoteattr(name)} NumberOfComponents="{width}"'
@@ -153,7 +159,7 @@ def _write_vtu(path: Path, grid: Grid) -> None:
     lines = [f'<Piece NumberOfPoints="{len(grid.points)}" NumberOfCells="{count}">']
     blocks: list[bytes] = []
     for tag, arrays in (_sections(grid) | {"Cells": cells}).items():
-        lines.append(f"<{tag}>")
+        lines.append(f"<{tag}{_active(tag, arrays)}>")
         for name, array in arrays.items():
             place = f'format="appended" offset="{sum(map(len, blocks))}"'
             lines.append(f"<DataArray {_attributes(name, array)} {place}/>")
@@ -169,6 +175,6 @@ def _write_pvtu(path: Path, grid: Grid, sources: list[str]) -> None:
     lines = []
     for tag, arrays in _sections(grid).items():
         declared = [f"<PDataArray {_attributes(name, array)}/>" for name, array in arrays.items()]
-        lines += [f"<P{tag}>", *declared, f"</P{tag}>"]
+        lines += [f"<P{tag}{_active(tag, arrays)}>", *declared, f"</P{tag}>"]
     lines += [f'<Piece Source="{source}"/>' for source in sources]
     path.write_bytes(_document("PUnstructuredGrid", lines) + b"</VTKFile>\n")

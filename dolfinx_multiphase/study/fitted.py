@@ -3,9 +3,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NoReturn
 
 import numpy as np
 
+from dolfinx.mesh import MeshTags
 from dolfinx_multiphase.forms.compiled import domains_of
 from dolfinx_multiphase.geometry import Region
 from dolfinx_multiphase.geometry.sets import current_cuts
@@ -25,12 +27,14 @@ class FittedCheck:
         cut: The values from the cut analysis.
         fitted: The values on the fitted mesh.
         mesh: That mesh.
+        cell_tags: The design's own cell tags on it. Those of ``mesh`` are the phases.
         design: What the model was given there. Its ``fields`` hold the solutions.
     """
 
     cut: list[float]
     fitted: list[float]
     mesh: FittedMesh = field(repr=False)
+    cell_tags: MeshTags = field(repr=False)
     design: FittedDesign = field(repr=False)
 
     @property
@@ -53,6 +57,17 @@ class FittedCheck:
         for number, (new, old) in enumerate(zip(self.fitted[1:], self.cut[1:]), 1):
             text += f" Constraint {number} is {new:.3g}, against {old:.3g}."
         return text
+
+
+class _PhaseTags(MeshTags):
+    """The phases' numbers, which a model must not take for the cell tags of the user's mesh."""
+
+    def find(self, value: int) -> NoReturn:
+        """Refuse, since the cells would be those of a phase."""
+        raise ValueError(
+            f"The model names the cell tag {value}, but on a fitted mesh the cell tags are the "
+            "phases. Give that part as a shape, such as dm.box(...)."
+        )
 
 
 def check_fitted(model: Model, design: Design, size: float | None = None) -> FittedCheck:
@@ -88,7 +103,7 @@ def compared(
     stand_in = FittedDesign(
         fit.fitted.mesh,
         list(phases),
-        fit.fitted.cell_tags,
+        _PhaseTags(fit.fitted.cell_tags._cpp_object),
         None if design.facet_tags is None else fit.fitted.facet_tags,
         tag_names=design.tag_names,
         free_facets=fit.free_facets,
@@ -98,7 +113,7 @@ def compared(
     objective, constraints = returned if isinstance(returned, Sequence) else (returned, [])
     constraints = list(constraints) if isinstance(constraints, Sequence) else [constraints]
     values = Instance(design, objective, constraints).values()
-    return FittedCheck(list(cut), values.tolist(), fit.fitted, stand_in)
+    return FittedCheck(list(cut), values.tolist(), fit.fitted, fit.cell_tags, stand_in)
 
 
 def _uses_void(design: Design, problems: Sequence[Problem]) -> bool:
