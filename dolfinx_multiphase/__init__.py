@@ -65,6 +65,8 @@ from dolfinx_multiphase.physics import (
     Stokes,
 )
 from dolfinx_multiphase.problems import (
+    AdjointProblem,
+    EigenProblem,
     Functional,
     Inequality,
     LinearProblem,
@@ -84,11 +86,13 @@ from dolfinx_multiphase.study import Check, Result, check_design, minimise
 __version__ = "0.1.0"
 
 __all__ = [
+    "AdjointProblem",
     "Anisotropic",
     "AugmentedLagrangian",
     "Check",
     "Conduction",
     "Design",
+    "EigenProblem",
     "Elasticity",
     "FittedDesign",
     "Functional",

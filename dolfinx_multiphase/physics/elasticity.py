@@ -16,11 +16,17 @@ from dolfinx_multiphase.physics.elliptic import Case, Elliptic, with_materials
 from dolfinx_multiphase.physics.fitted import FittedDesign
 from dolfinx_multiphase.physics.geometry import CutGeometry, Wall
 from dolfinx_multiphase.physics.materials import Anisotropic, Law, NeoHookean
-from dolfinx_multiphase.physics.places import Facets, Where, by_axis
+from dolfinx_multiphase.physics.places import Facets, Patch, Where, by_axis
 from dolfinx_multiphase.physics.stokes import Stokes
 from dolfinx_multiphase.physics.supports import describe_freedom, dirichlet, holding
 from dolfinx_multiphase.physics.values import Expr, coefficient, known, numbers, positive
-from dolfinx_multiphase.problems import Functional, NonlinearProblem, ReducedFunctional
+from dolfinx_multiphase.problems import (
+    EigenProblem,
+    Functional,
+    LinearProblem,
+    NonlinearProblem,
+    ReducedFunctional,
+)
 
 
 class Elasticity(Elliptic):
@@ -86,6 +92,8 @@ class Elasticity(Elliptic):
         fluxes = {name: law.linear for name, law in laws.items()}
         self._set_up((self._dim,), fluxes, {name: law.modulus for name, law in laws.items()})
         self._warmings: list[tuple[Case, Mapping[str, Expr]]] = []
+        self._payloads: list[tuple[Patch, Expr]] = []
+        self._displaced = False
 
     # Supports
 
@@ -107,6 +115,7 @@ class Elasticity(Elliptic):
         if along is not None and not (isinstance(along, str) and along):
             raise TypeError(f'along must name axes, as "x" or "{names}" do, not {along!r}.')
         axes = sorted({names.index(known("axis", axis, names)) for axis in along or names})
+        self._displaced |= displacement is not None
         displacement = np.zeros(self._dim) if displacement is None else displacement
         value = values.interpolated("displacement", displacement, self.space)
         self._hold(self._whole_facets(self._patch(on, keep)), axes, value)
@@ -212,6 +221,24 @@ class Elasticity(Elliptic):
     def _densities(self, purpose: str) -> dict[str, fem.Constant]:
         return {n: self._constant(rho) for n, rho in self._property("density", purpose).items()}
 
+    def payload(self, mass: float, on: Where) -> None:
+        """Spread a total mass over a patch, for :meth:`frequencies` and :meth:`gravity`.
+
+        The patch is kept. The payload has no stiffness, and is no part of :meth:`mass`.
+        """
+        self._require_open()
+        total = self._constant(positive("mass", mass) / self._thickness)
+        patch = self._patch(on, keep=True)
+        self._payloads.append((patch, self._per_area(patch) * total))
+
+    def _on_payloads(self, integrand: Callable[[str], Expr]) -> ufl.Form:
+        """Integrate over the mass of the payloads."""
+        return sum(
+            density * integrand(name) * self._geometry.ds(name, patch)
+            for patch, density in self._payloads
+            for name in self.phases
+        )
+
     def gravity(self, acceleration: Any, case: Case = None) -> None:
         """Load each phase by its own weight: its density times an acceleration."""
         g = coefficient("acceleration", acceleration, self.space)
@@ -221,6 +248,7 @@ class Elasticity(Elliptic):
             return densities[name] * ufl.dot(g, self.v[name])
 
         self._load(case, lambda: self._integral(weight, self.phases))
+        self._load(case, lambda: self._on_payloads(lambda name: ufl.dot(g, self.v[name])))
 
     def warm(self, temperature: Any, reference: float = 0.0, case: Case = None) -> None:
         """Strain each phase by its expansion times its rise in temperature.
@@ -347,3 +375,51 @@ class Elasticity(Elliptic):
         """Return the mass of all the material, islands included."""
         total = sum(rho * self._dx[name] for name, rho in self._densities("The mass").items())
         return self._thickness * ReducedFunctional(total, self.design.level_sets)
+
+    def frequencies(self, count: int = 1) -> list[Functional]:
+        """Return the lowest natural frequencies of the unloaded solid, in cycles per unit time.
+
+        They cross as a design changes, so maximise the :func:`smooth_min` of a few.
+        """
+        rho, u, v = self._densities("A frequency"), self.u, self.v
+        b = self._integral(lambda name: rho[name] * ufl.dot(u[name], v[name]), self.phases)
+        b += self._on_payloads(lambda name: ufl.dot(u[name], v[name]))
+        return [value**0.5 / (2 * np.pi) for value in self._eigenvalues(b, count, "mode")]
+
+    def buckling_factors(self, count: int = 1, case: Case = None) -> list[Functional]:
+        r"""Return the lowest positive multiples of a load case at which the solid buckles.
+
+        This is linear buckling: :math:`a(u, v) = -\lambda \int \sigma : (\nabla u^T \nabla v)`, with
+        the stress of the whole case. The loads keep their directions, and a 2D solid its plane.
+        """
+        if self._nonlinear:
+            raise ValueError("Linear buckling needs linear materials, not dm.NeoHookean.")
+        if not (self._L(self._case(case)) or self._displaced):
+            raise ValueError("A buckling factor multiplies the loads, but there is no load.")
+
+        def softening(name: str) -> Expr:
+            stress, axes = self.stress(name, case), range(self._dim)
+            stress = ufl.as_matrix([[stress[i, j] for j in axes] for i in axes])
+            return -ufl.inner(ufl.grad(self.u[name]) * stress, ufl.grad(self.v[name]))
+
+        label = "buckling_mode" if case is None else f"buckling_mode_{case}"
+        return self._eigenvalues(self._integral(softening, self.phases), count, label)
+
+    def _eigenvalues(self, b: ufl.Form, count: int, label: str) -> list[Functional]:
+        problem = EigenProblem(self._a, b, self.bcs, count, petsc_options=self._solver())
+        for k, mode in enumerate(problem.modes):
+            for name, field in self._named(mode if self._count > 1 else [mode]).items():
+                self.design.fields.setdefault(name, {})[f"{label}_{k}"] = field
+        earlier = [*self._upstream, *self._every_problem]
+        found = [problem.eigenvalue(k, self.design.level_sets, earlier) for k in range(count)]
+        if not (self._kept or self._checks):
+            return list(found)
+        # An eigenproblem has no loads by which minimise would know the patches to keep. This
+        # problem has only those, all zero, so it is assembled but not factorised.
+        self._guard(self._attached)
+        zero, name = self._constant(0), self.phases[0]
+        idle = [fem.Function(self.space) for _ in range(self._count)]
+        L = self._keeping(lambda name: self.v[name][0])
+        keeper = LinearProblem(self._a, L, u=idle, bcs=self.bcs, petsc_options=self._solver())
+        nothing = self._response(zero * idle[0][0] * self._dx[name], [keeper])
+        return [nothing + value for value in found]

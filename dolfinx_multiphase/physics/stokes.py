@@ -99,8 +99,8 @@ class Stokes(Model):
         given = by_phase(design, viscosities, named)
         if len(given) != 1:
             raise ValueError(
-                f"Give the viscosity of one phase, which is the fluid, as in {design.phases[0]}=1e-3 "
-                f"or void=1e-3, not of {list(given)}."
+                f"Give the viscosity of one phase, which is the fluid, as in void=1e-3, not of "
+                f"{list(given)}."
             )
         ((self.fluid, viscosity),) = given.items()
         super().__init__(design, [self.fluid], degree, petsc_options)
@@ -158,7 +158,7 @@ class Stokes(Model):
         self._slipping += planes.items()
 
     def add(self, form: ufl.Form, problems: Sequence[Any] = ()) -> None:
-        """Add a bilinear or linear form of your own, which may use the solutions of ``problems``."""
+        """Add a bilinear or linear form of your own, which may use solutions of ``problems``."""
         (self._terms if self._is_bilinear(form) else self._loads).append(form)
         self._upstream += problems
 

@@ -1,0 +1,102 @@
+# SPDX-License-Identifier: MIT
+"""The ready-made conduction and Stokes flow against closed forms."""
+
+import numpy as np
+import pytest
+from helpers import unit_mesh
+from models import BOTTOM, LEFT, RIGHT, TOP, cut_ring, order, rectangle
+
+import dolfinx_multiphase as dm
+from dolfinx_multiphase.physics import model as base
+
+
+def cooled_rod(design):
+    body = dm.Conduction(design, rod=2)
+    body.source(3)
+    body.convection(5, ambient=20)
+    return body.mean_temperature()
+
+
+def test_a_heated_rod_with_convection_on_its_surface():
+    exact = 3 * 0.83 / (2 * 5) + 3 * 0.83**2 / (8 * 2)
+    rods = [cooled_rod(cut_ring(n, [-1, 0.83], ["rod"])) for n in (8, 16, 32)]
+    errors = [(rod.value() - 20) / exact - 1 for rod in rods]
+    assert order(errors) > 1.8 and abs(errors[-1]) < 0.001
+    assert dm.taylor_test(rods[0]).order == pytest.approx(2, abs=0.1)
+
+
+def test_heat_flows_round_an_anisotropic_plate_with_a_linear_temperature():
+    conductivity, slope = np.array([[3, 1], [1, 2]]), np.array([2, -1])
+    body = dm.Conduction(dm.Design(unit_mesh(2, 3), ["plate"]), plate=conductivity)
+    body.fix(lambda x: LEFT(x) | BOTTOM(x) | TOP(x), lambda x: slope @ x[:2])
+    body.heat((conductivity @ slope)[0], on=RIGHT)
+    assert body.mean_temperature(on=RIGHT).value() == pytest.approx(1.5, rel=1e-11)
+
+
+def test_heat_needs_somewhere_to_go():
+    body = dm.Conduction(dm.Design(unit_mesh(2, 2), ["plate"]), plate=1)
+    body.source(1)
+    with pytest.raises(ValueError, match="nowhere to go"):
+        body.compliance()
+    with pytest.raises(ValueError, match="conductivity of 'plate' must be positive"):
+        dm.Conduction(body.design, plate=0)
+
+
+def channel(n, size=1.0, viscosity=0.5, width=0.63):
+    """Flow between a plane of symmetry and a wall that cuts the mesh, driven by a pressure."""
+    start = {"oil": lambda x: x[1] - width * size}
+    flow = dm.Stokes(dm.Design(rectangle(size, size, [n, n]), ["oil"], start=start), oil=viscosity)
+    flow.symmetry(lambda x: x[1] < 1e-9 * size)
+    return flow
+
+
+def test_dissipation_and_drag_converge_to_poiseuilles():
+    """The ports reach the facet that the wall cuts, so the wall lies just within that one."""
+    found = []
+    for n in (8, 16, 32):
+        flow = channel(n, width=0.625 + 1e-9)
+        flow.opening(lambda x: LEFT(x) & (x[1] < 0.625), pressure=3)
+        flow.opening(lambda x: RIGHT(x) & (x[1] < 0.625))
+        found.append([flow.dissipation().value(), flow.drag("x").value()])
+    errors = np.divide(found, [3**2 * 0.625**3 / (3 * 0.5), 3 * 0.625]) - 1
+    print(errors)
+    assert order(errors[:, 0]) > 1.8 and abs(errors[-1]).max() < 0.005
+
+
+def past_a_post(size=1.0, viscosity=1.0, rate=1.0, leaving=1.0, post=0.21):
+    start = {"void": dm.ball([0.52 * size, 0.47 * size], post * size)}
+    flow = dm.Stokes(dm.Design(rectangle(size, size, [8, 8]), ["oil"], start=start), oil=viscosity)
+    flow.inflow(rate, on=lambda x: x[0] < 1e-9 * size)
+    flow.outflow(leaving * rate, on=lambda x: x[0] > (1 - 1e-9) * size)
+    return flow
+
+
+def test_a_flows_responses_have_exact_gradients():
+    flow = past_a_post()
+    for response in (flow.dissipation(), flow.drag("x")):
+        assert dm.taylor_test(response).order == pytest.approx(2, abs=0.1)
+
+
+@pytest.mark.parametrize("size, viscosity, rate", [(1e-4, 1e-3, 1e-7), (1e3, 1e12, 1e-2)])
+def test_a_flow_is_the_same_in_any_units(size, viscosity, rate):
+    scaled = past_a_post(size, viscosity, rate).dissipation().value()
+    expected = past_a_post().dissipation().value() * viscosity * (rate / size) ** 2
+    assert scaled == pytest.approx(expected, rel=1e-6)
+
+
+def test_a_large_flow_is_not_factorised(monkeypatch):
+    direct = past_a_post().dissipation().value()
+    monkeypatch.setitem(base.DIRECT_LIMIT, 2, 100)
+    flow = past_a_post()
+    assert flow.dissipation().value() == pytest.approx(direct, rel=1e-6)
+    assert flow.problem().solver.getPC().getType() == "fieldsplit"
+
+
+def test_fluid_that_cannot_leave_is_refused():
+    with pytest.raises(ValueError, match=r"1 enters and 0\.5 leaves"):
+        past_a_post(leaving=0.5).dissipation()
+    flow = past_a_post()
+    dissipation = flow.dissipation()
+    flow.design.level_sets[0].interpolate(lambda x: 0.3 - abs(x[0] - 0.5))
+    with pytest.raises(dm.SolveError, match="trapped"):
+        dissipation.value()
