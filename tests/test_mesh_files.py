@@ -7,7 +7,7 @@ from contextlib import contextmanager
 import gmsh
 import numpy as np
 import pytest
-from helpers import WORLD, both_dimensions, size, unit_mesh
+from helpers import WORLD, both_dimensions, largest, size, unit_mesh
 
 import dolfinx_multiphase as dm
 import ufl
@@ -156,6 +156,17 @@ def test_a_rib_of_one_cell_is_not_lost_to_the_cells_round_it(dim, order, folder)
     keep = dict([("a", "Rippe ä"), ("void", "bulk")][::order])
     design = dm.Design(write_part(folder / "part.msh", dim), ["a"], keep=keep)
     assert design.fraction("a").value() == pytest.approx(0.1, abs=1e-5)
+
+
+def test_an_island_beside_tagged_cells_is_not_taken_for_them():
+    grid = unit_mesh(3, 4)
+    slab = mesh.meshtags(grid, 3, mesh.locate_entities(grid, 3, lambda x: x[0] < 0.26), 1)
+    design = dm.Design(grid, ["a"], keep={"a": slab})
+    design.level_sets[0].interpolate(dm.ball([0.5] * 3, 0.15))
+    wall = mesh.locate_entities_boundary(grid, 2, lambda x: x[0] < 0.01)
+    loose = dm.isolated_volumes(design["a"], facets=wall).x.array
+    touching = mesh.locate_entities(grid, 3, lambda x: x[0] < 0.51)
+    assert 0.99 < largest(loose[touching]) < 1
 
 
 def conductor(design):

@@ -21,8 +21,9 @@ from dolfinx_multiphase.readers.meshes import Domain
 logger = logging.getLogger(__name__)
 
 #: Zero counts as outside, so the outline of tagged cells is this fraction of a cell beyond them.
-#: Even a rib of one cell, with no vertex inside it, is then whole.
-BEYOND = 1e-6
+#: Even a rib of one cell, with no vertex inside it, is then whole. A cell that touches them at a
+#: vertex holds the cube of this, which must not round to nothing beside an island in that cell.
+BEYOND = 1e-5
 
 #: The most level sets for one group of cells. Only a chequer pattern needs more than three.
 MOST_LAYERS = 6
