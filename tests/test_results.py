@@ -10,6 +10,7 @@ from helpers import WORLD, both_dimensions, regions, unit_mesh
 from test_fitted import cut_size, facets_where, outer_size, tagged
 from test_output import read_stl
 
+import dolfinx
 import dolfinx_multiphase as dm
 from dolfinx_multiphase.io import write_svg
 from dolfinx_multiphase.physics import Conduction
@@ -86,23 +87,28 @@ def test_a_mirrored_fitted_mesh_is_one_body(dim):
     assert [tagged(fitted.mesh, fitted.facet_tags, n) for n in (10, 11)] == pytest.approx([1.1, 0])
 
 
-def cooled(design):
+def cooled(design, within=None):
     """A unit source in a rod that is cold at one end."""
     body = Conduction(design, rod=1.0)
     body.fix("cold")
-    body.source(1.0)
+    body.source(1.0, within=within)
     return body.compliance(), [design.fraction("rod") <= 0.3]
 
 
 def test_the_fitted_check_has_the_exact_value_that_linear_elements_miss():
     mesh = unit_mesh(2, 3)
     tags = {"facet_tags": facets_where(mesh, lambda x: x[0] < 1e-9), "tag_names": {"cold": (1, 10)}}
+    cells = dolfinx.mesh.locate_entities(mesh, 2, lambda x: x[0] < 0.34)
+    tags["cell_tags"] = dolfinx.mesh.meshtags(mesh, 2, cells, 1)
     design = dm.Design(mesh, ["rod"], keep={"void": dm.box([-1, 0.4], [2, 2])}, **tags)
     check = check_fitted(cooled, design)
     # T = x - x^2 / 2 is quadratic, and its integral over a width of 0.4 is 0.4 / 3.
     assert check.fitted == pytest.approx([0.4 / 3, 0.1])
     assert check.cut[1] == pytest.approx(0.1) and 0.01 < check.difference < 0.04
     assert f"{check.difference:+.2%}" in str(check)
+    assert tagged(check.mesh.mesh, check.cell_tags, 1) == pytest.approx(0.4 / 3)
+    with pytest.raises(ValueError, match="as a shape"):
+        cooled(check.design, within=1)
 
     result = dm.Result("converged", "Done.", 0.1, [0.0], design, None, [], cooled)
     assert result.check_fitted(0.5).difference == pytest.approx(1 / 3)

@@ -103,12 +103,13 @@ def compared(
     stand_in = FittedDesign(
         fit.fitted.mesh,
         list(phases),
-        _PhaseTags(fit.fitted.cell_tags._cpp_object),
+        fit.fitted.cell_tags,
         None if design.facet_tags is None else fit.fitted.facet_tags,
         tag_names=design.tag_names,
         free_facets=fit.free_facets,
         volume=design._volume,
     )
+    stand_in.cell_tags = _PhaseTags(stand_in.cell_tags._cpp_object)
     returned = model(stand_in)  # type: ignore[arg-type]
     objective, constraints = returned if isinstance(returned, Sequence) else (returned, [])
     constraints = list(constraints) if isinstance(constraints, Sequence) else [constraints]
