@@ -66,7 +66,7 @@ def test_paraview_files_have_the_integrals_of_the_forms(folder, dim, surface):
     writer = ParaViewWriter(folder / "out" / "a.pvd", domain, {"u": u})
     writer.write(0.5)
     times, grid = read(folder / "out" / "a.pvd")
-    assert times == [0.5]
+    assert times == [0.5] and grid.active_scalars_name == "u"
     integral = sizes(grid) @ grid.point_data_to_cell_data()["u"]
     assert integral == pytest.approx(integrate(u * measure), rel=1e-12)
     u.x.array[:] = 1

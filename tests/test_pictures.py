@@ -56,6 +56,15 @@ def test_a_field_is_drawn_where_the_displacement_takes_it(folder):
             plot_field(phases, field, **options)
 
 
+def test_a_lone_peak_is_named_and_left_off_the_colour_bar():
+    mesh = unit_mesh(2, 16)
+    (low,) = regions(mesh, lambda x: x[1] - 0.9)
+    u = function(mesh, ("P", 1), lambda x: x[0] + 50 * (x[0] + x[1] < 0.01))
+    if (figure := plot_field({"low": low}, u, label="u")) is not None:
+        (bar,) = figure.axes[0].child_axes
+        assert bar.get_ylim() == pytest.approx((0, 1)) and bar.get_ylabel() == "u (peak 50)"
+
+
 def test_smooth_normals_are_those_of_the_true_shape():
     (ball,) = regions(unit_mesh(3, 8), dm.ball((0.5, 0.5, 0), 0.37))
     for region, sign in [(ball, 1), (~ball, -1)]:

@@ -26,16 +26,13 @@ def render(scene: dict[str, np.ndarray]) -> np.ndarray:
     )
     plotter.set_background("white")
     plotter.disable_anti_aliasing()
-    if len(corners):
-        triangles = np.arange(corners.size // 3).reshape(-1, 3)
-        surface = pyvista.PolyData.from_regular_faces(corners.reshape(-1, 3), triangles)
-        surface.point_data.active_normals = scene["normals"].reshape(-1, 3)
-        surface.point_data["paint"] = (
-            np.rint(255 * scene["colours"]).astype(np.uint8).reshape(-1, 3)
-        )
-        finish = {"ambient": 0.38, "diffuse": 0.85, "specular": 0.3, "specular_power": 25}
-        actor = plotter.add_mesh(surface, scalars="paint", rgb=True, **finish)
-        actor.prop.interpolation = "phong"
+    triangles = np.arange(corners.size // 3).reshape(-1, 3)
+    surface = pyvista.PolyData.from_regular_faces(corners.reshape(-1, 3), triangles)
+    surface.point_data.active_normals = scene["normals"].reshape(-1, 3)
+    surface.point_data["paint"] = np.rint(255 * scene["colours"]).astype(np.uint8).reshape(-1, 3)
+    finish = {"ambient": 0.38, "diffuse": 0.85, "specular": 0.3, "specular_power": 25}
+    actor = plotter.add_mesh(surface, scalars="paint", rgb=True, **finish)
+    actor.prop.interpolation = "phong"
     if len(lines):
         edges = pyvista.line_segments_from_points(lines.reshape(-1, 3))
         plotter.add_mesh(edges, color="#808080", line_width=2, lighting=False)

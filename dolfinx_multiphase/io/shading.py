@@ -51,6 +51,7 @@ class Scene:
     def box(self) -> np.ndarray:
         """The lower and the upper corner of all that is shown."""
         points = np.concatenate([self.corners.reshape(-1, 3), self.lines.reshape(-1, 3)])
+        points = points if len(points) else np.eye(3)
         return np.array([points.min(axis=0), points.max(axis=0)])
 
 
@@ -82,7 +83,7 @@ def lit_image(scene: Scene, view: tuple[float, float]) -> np.ndarray | None:
         scene: The scene.
         view: The viewer's elevation and azimuth in degrees, as Matplotlib defines them.
     """
-    if importlib.util.find_spec("pyvista") is None:
+    if importlib.util.find_spec("pyvista") is None or len(scene.corners) == 0:
         return None
     elevation, azimuth = np.radians(view)
     right = np.array([-np.sin(azimuth), np.cos(azimuth), 0])

@@ -58,7 +58,7 @@ def _smooth_normals(region: Region, surface: Simplices) -> np.ndarray:
     x = mesh.coordinates()[cells]
     edges = x[:, 1:] - x[:, :1]
     inverses = np.linalg.inv(edges) * abs(np.linalg.det(edges))[:, None, None]
-    across = surface.barycentric.mean(axis=1).min(axis=1) > 1e-5
+    across = surface.barycentric.mean(axis=1).min(axis=1) > 1e-3
     # The heights of a cell's vertices over a triangle tell whether a level set rises outwards.
     offsets = mesh.coordinates()[vertices] - surface.points[:, :1]
     above = np.einsum("tvi,ti->tv", offsets, unit_normals(surface.points))
@@ -135,10 +135,14 @@ def outline(mesh: Mesh, planes: Sequence[Plane]) -> np.ndarray | None:
 
 
 def _sharp_edges(triangles: np.ndarray) -> np.ndarray:
-    """Return the edges at which a surface bends by more than 45°, as a coarse hole does not."""
+    """Return the edges at which a surface bends by more than 45°, as a coarse hole does not.
+
+    If some end in mid-air, as on a rounded part, they would look like scratches: none is returned.
+    """
     labels, first = label_rows(triangles.reshape(-1, 3))
     edges = np.sort(labels.reshape(-1, 3)[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2))
     normals = np.repeat(unit_normals(triangles), 3, axis=0)
     groups, one = label_rows(edges)
     sharp = abs((normals * normals[one[groups]]).sum(axis=1)) < np.cos(np.pi / 4)
-    return triangles.reshape(-1, 3)[first[edges[sharp]]]
+    closed = not np.any(np.bincount(edges[sharp].ravel()) == 1)
+    return triangles.reshape(-1, 3)[first[edges[sharp & closed]]]
