@@ -160,7 +160,7 @@ def _magnification(shifts: np.ndarray, places: np.ndarray) -> float:
     return float(power * max(step for step in (1, 2, 5) if step == 1 or step * power <= wanted))
 
 
-def _fill(ax: Axes, corners: np.ndarray, values: np.ndarray | None, colours: Any) -> None:
+def _fill(ax: Any, corners: np.ndarray, values: np.ndarray | None, colours: Any) -> None:
     """Shade triangles by the values at their corners, or else in grey."""
     if len(corners) == 0:
         return

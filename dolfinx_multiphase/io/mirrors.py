@@ -43,7 +43,8 @@ def planes_of(mirror: Mirror, mesh: Mesh) -> list[Plane]:
         raise TypeError(
             f"mirror must give each plane's axis and position, as {{'y': 0}}, not {mirror!r}."
         )
-    planes, axes = [], list("xyz"[: mesh.geometry.dim])
+    planes: list[Plane] = []
+    axes = list("xyz"[: mesh.geometry.dim])
     for name, position in (mirror or {}).items():
         if name not in axes or not isinstance(position, Real):
             raise ValueError(f"mirror must map axes from {axes} to numbers, unlike {mirror!r}.")

@@ -20,7 +20,7 @@ _VTK_TYPES = {2: 3, 3: 5, 4: 10}  # Line, triangle and tetrahedron, by number of
 _COLOURS = "#1f77b4 #d62728 #2ca02c #ff7f0e #9467bd #17becf #8c564b #e377c2 #bcbd22".split()
 
 #: A function, or a UFL expression in functions, such as a stress.
-Field = fem.Function | ufl.core.expr.Expr
+type Field = fem.Function | ufl.core.expr.Expr
 
 
 @dataclass(frozen=True)

@@ -108,7 +108,9 @@ def lit_image(scene: Scene, view: tuple[float, float]) -> np.ndarray | None:
         )
         command = [sys.executable, "-P", Path(__file__).with_name("renderer.py"), given, image]
         try:
-            subprocess.run(command, capture_output=True, check=True, timeout=PATIENCE)
+            subprocess.run(
+                list(map(str, command)), capture_output=True, check=True, timeout=PATIENCE
+            )
             pixels = np.load(image)
         except (subprocess.SubprocessError, OSError):
             pixels = np.zeros((1, 1, 4))

@@ -15,7 +15,7 @@ from dolfinx_multiphase.io.fitted import FittedMesh, fit_phases
 from dolfinx_multiphase.levelset.design import Design
 from dolfinx_multiphase.optimise.connections import _held_vertices, problems_of
 from dolfinx_multiphase.physics import FittedDesign
-from dolfinx_multiphase.problems.problem import Problem
+from dolfinx_multiphase.problems.adjoint import AdjointProblem
 from dolfinx_multiphase.study.models import Instance, Model, instantiate
 
 
@@ -94,6 +94,11 @@ def compared(
 ) -> FittedCheck:
     """Do :func:`check_fitted` for a model that is already built and evaluated on the design."""
     design, problems = instance.design, problems_of(instance.functionals)
+    if hasattr(design.mesh, "lattice"):
+        raise ValueError(
+            "The design is periodic, but the opposite faces of a fitted mesh do not match. Use "
+            "dm.check_design, which halves the cells."
+        )
     phases = design.regions | ({"void": design["void"]} if _uses_void(design, problems) else {})
     # A support that is given as a function of x ends at vertices, which the new mesh should keep.
     supports = [_held_vertices(problem, bc) for problem in problems for bc in problem.bcs]
@@ -117,9 +122,9 @@ def compared(
     return FittedCheck(list(cut), values.tolist(), fit.fitted, fit.cell_tags, stand_in)
 
 
-def _uses_void(design: Design, problems: Sequence[Problem]) -> bool:
+def _uses_void(design: Design, problems: Sequence[AdjointProblem]) -> bool:
     """Whether a problem lives in the void, as a flow or a poor conductor may."""
-    domains = domains_of([problem._system.blocks for problem in problems])
+    domains = domains_of([problem._system.blocks for problem in problems if problem._system])
     overlaps = [domain & design["void"] for domain in domains if isinstance(domain, Region)]
     found = any(cut.active.any() for cut in current_cuts(*overlaps))
     return bool(design.mesh.comm.allreduce(found))

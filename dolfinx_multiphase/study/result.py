@@ -94,7 +94,8 @@ class Result:
 
         values, moves = by_phase(field), None if displacement is None else by_phase(displacement)
         phases = {name: design[name] for name in [*design.phases, *values, *(moves or {})]}
-        return plot_field(phases, values, path, displacement=moves, **{"label": field} | options)
+        options.setdefault("label", field)
+        return plot_field(phases, values, path, displacement=moves, **options)
 
     def _repr_html_(self) -> str:
         """Show the outcome in a notebook, with the design and its history."""

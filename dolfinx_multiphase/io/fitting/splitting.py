@@ -65,7 +65,7 @@ def _verdicts(program: Program, sides: np.ndarray) -> tuple[np.ndarray, np.ndarr
     found: list[tuple[np.ndarray, np.ndarray]] = []
     for op, left, right in program.nodes:
         if op == lib.DM_LEVEL_SET:
-            verdict, bits = sides[:, left], np.uint64(1 << left)
+            verdict, bits = sides[:, left], np.array(1 << left, np.uint64)
         elif op == lib.DM_NOT:
             verdict, bits = -found[left][0], found[left][1]
         else:
