@@ -139,6 +139,19 @@ def test_features_within_one_cell_and_along_facets():
     assert outer_size(fitted_mesh({"rib": rib.kept["rib"]}).mesh) == pytest.approx(2.4)
 
 
+@pytest.mark.parametrize(
+    "thickness, warning", [(2e-3, ""), (4e-4, "slivers"), (1e-4, "not meshed")]
+)
+def test_a_film_gets_finer_cells_or_else_a_warning(thickness, warning, caplog):
+    a, b = regions(unit_mesh(2, 4), lambda x: x[0] - 0.4 - thickness, lambda x: x[0] - 0.4)
+    fitted = fitted_mesh({"film": a - b, "base": b})
+    log = WORLD.bcast(caplog.text)
+    assert warning in log and bool(log) == bool(warning)
+    assert (fitted.quality < 1 / 50) == (warning == "slivers")
+    if warning != "not meshed":
+        assert tagged(fitted.mesh, fitted.cell_tags, 1) == pytest.approx(thickness, rel=0.005)
+
+
 def test_bad_input_is_refused_on_every_rank(folder, monkeypatch):
     mesh = unit_mesh(2, 3)
     a, b = regions(mesh, lambda x: x[0] - 0.4, lambda x: x[1] - 0.4)

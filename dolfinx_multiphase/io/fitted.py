@@ -14,11 +14,11 @@ import dolfinx
 import ufl
 from dolfinx.io.gmsh import MeshData, PhysicalGroup
 from dolfinx.mesh import MeshTags
-from dolfinx_multiphase.geometry import Region
+from dolfinx_multiphase.geometry import Region, quadrature
 from dolfinx_multiphase.io.fitting.draft import Draft, qualities
 from dolfinx_multiphase.io.fitting.gathering import OFFSET, SEAMS, UNTAGGED, gather
 from dolfinx_multiphase.io.fitting.splitting import split
-from dolfinx_multiphase.io.fitting.steps import fit
+from dolfinx_multiphase.io.fitting.steps import fit, warn_of_lost_films
 from dolfinx_multiphase.io.mesh_files import write_mesh
 from dolfinx_multiphase.io.mirrors import Mirror, Plane, planes_of
 from dolfinx_multiphase.io.optional import need
@@ -116,6 +116,7 @@ def fit_phases(
     _check(background, size, facet_tags)
     comm, dim, planes = background.comm, background.topology.dim, planes_of(mirror, background)
     gathered = gather(list(phases.values()), cell_tags, facet_tags, seams)
+    cut = {name: comm.allreduce(quadrature(D, 1).weights.sum()) for name, D in phases.items()}
     x, cells, facets = np.empty((0, dim)), np.empty((0, dim + 1), int), np.empty((0, dim), int)
     labels, marks, kinds = np.empty(0, int), np.empty(0, int), None
     with collective(comm):
@@ -123,7 +124,9 @@ def fit_phases(
             need("mmgpy", "fitted")
             draft, kinds, marks = split(*gathered)
             _refuse_overlaps(list(phases), kinds[:, 1:])
-            draft = reduce(_doubled, planes, fit(draft, kinds[:, 1:].argmax(axis=1), marks, size))
+            holders = kinds[:, 1:].argmax(axis=1)
+            warn_of_lost_films(draft, holders, cut)
+            draft = reduce(_doubled, planes, fit(draft, holders, marks, size))
             x, cells, labels = draft.x, draft.cells, draft.labels
             facets, marks = draft.facets, marks[draft.patches]
     element = basix.ufl.element("Lagrange", background.basix_cell(), 1, shape=(dim,))
