@@ -55,7 +55,18 @@ from dolfinx_multiphase.levelset import (
 )
 from dolfinx_multiphase.levelset.design import Design
 from dolfinx_multiphase.optimise import AugmentedLagrangian, HilbertianProjection, Optimiser, Step
+from dolfinx_multiphase.physics import (
+    Anisotropic,
+    Conduction,
+    Elasticity,
+    FittedDesign,
+    Isotropic,
+    NeoHookean,
+    Stokes,
+)
 from dolfinx_multiphase.problems import (
+    AdjointProblem,
+    EigenProblem,
     Functional,
     Inequality,
     LinearProblem,
@@ -64,6 +75,10 @@ from dolfinx_multiphase.problems import (
     SolveError,
     TaylorResult,
     amg_options,
+    exp,
+    log,
+    smooth_max,
+    smooth_min,
     taylor_test,
 )
 from dolfinx_multiphase.study import Check, Result, check_design, minimise
@@ -71,15 +86,23 @@ from dolfinx_multiphase.study import Check, Result, check_design, minimise
 __version__ = "0.1.0"
 
 __all__ = [
+    "AdjointProblem",
+    "Anisotropic",
     "AugmentedLagrangian",
     "Check",
+    "Conduction",
     "Design",
+    "EigenProblem",
+    "Elasticity",
+    "FittedDesign",
     "Functional",
     "GeometricReinitialisation",
     "HilbertianExtension",
     "HilbertianProjection",
     "Inequality",
+    "Isotropic",
     "LinearProblem",
+    "NeoHookean",
     "NonlinearProblem",
     "Optimiser",
     "ParaViewWriter",
@@ -90,6 +113,7 @@ __all__ = [
     "Result",
     "SolveError",
     "Step",
+    "Stokes",
     "Surface",
     "TaylorResult",
     "Transport",
@@ -105,6 +129,7 @@ __all__ = [
     "dS",
     "ds",
     "dx",
+    "exp",
     "form",
     "from_array",
     "ghost_penalty",
@@ -115,6 +140,7 @@ __all__ = [
     "isolated_volumes",
     "level_set",
     "load_checkpoint",
+    "log",
     "minimise",
     "nitsche_coupling",
     "normal",
@@ -127,6 +153,8 @@ __all__ = [
     "save_checkpoint",
     "shape_gradient",
     "shift",
+    "smooth_max",
+    "smooth_min",
     "taylor_test",
     "to_pyvista",
     "write_stl",

@@ -12,10 +12,9 @@ from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
-from dolfinx import fem
 from dolfinx_multiphase.geometry import Region, Surface
 from dolfinx_multiphase.io.files import check_path, replacing
-from dolfinx_multiphase.io.pieces import Grid, check_fields, sample
+from dolfinx_multiphase.io.pieces import Field, Grid, check_fields, sample
 from dolfinx_multiphase.parallel import collective
 from dolfinx_multiphase.problems.arguments import expect
 
@@ -32,7 +31,7 @@ class ParaViewWriter:
     Args:
         path: The index that ParaView opens, ending in ``.pvd``.
         domain: What to write. Each write follows the level sets' current values.
-        fields: Functions on the domain's mesh, by name.
+        fields: Functions or UFL expressions on the domain's mesh, by name.
         resume: Continue the series at ``path``, if there is one.
         overwrite: Unless resuming, replace the series at ``path`` on the first write.
 
@@ -44,7 +43,7 @@ class ParaViewWriter:
         self,
         path: str | os.PathLike,
         domain: Region | Surface,
-        fields: Mapping[str, fem.Function] | None = None,
+        fields: Mapping[str, Field] | None = None,
         resume: bool = False,
         overwrite: bool = False,
     ) -> None:
@@ -139,6 +138,12 @@ def _sections(grid: Grid) -> dict[str, dict[str, np.ndarray]]:
     return {"Points": {"x": grid.points}, "PointData": grid.point_data, "CellData": grid.cell_data}
 
 
+def _active(tag: str, arrays: dict[str, np.ndarray]) -> str:
+    """Name the first field as the one to colour by, since ParaView otherwise opens in grey."""
+    shown = [name for name, array in arrays.items() if array.shape[1] <= 3]
+    return f" Scalars={quoteattr(shown[0])}" if shown and tag.endswith("Data") else ""
+
+
 def _attributes(name: str, array: np.ndarray) -> str:
     kind, width = _TYPES[array.dtype.name], array.shape[1]
     return f'type="{kind}" Name={quoteattr(name)} NumberOfComponents="{width}"'
@@ -154,7 +159,7 @@ def _write_vtu(path: Path, grid: Grid) -> None:
     lines = [f'<Piece NumberOfPoints="{len(grid.points)}" NumberOfCells="{count}">']
     blocks: list[bytes] = []
     for tag, arrays in (_sections(grid) | {"Cells": cells}).items():
-        lines.append(f"<{tag}>")
+        lines.append(f"<{tag}{_active(tag, arrays)}>")
         for name, array in arrays.items():
             place = f'format="appended" offset="{sum(map(len, blocks))}"'
             lines.append(f"<DataArray {_attributes(name, array)} {place}/>")
@@ -170,6 +175,6 @@ def _write_pvtu(path: Path, grid: Grid, sources: list[str]) -> None:
     lines = []
     for tag, arrays in _sections(grid).items():
         declared = [f"<PDataArray {_attributes(name, array)}/>" for name, array in arrays.items()]
-        lines += [f"<P{tag}>", *declared, f"</P{tag}>"]
+        lines += [f"<P{tag}{_active(tag, arrays)}>", *declared, f"</P{tag}>"]
     lines += [f'<Piece Source="{source}"/>' for source in sources]
     path.write_bytes(_document("PUnstructuredGrid", lines) + b"</VTKFile>\n")
