@@ -25,16 +25,17 @@ import numpy as np
 import dolfinx_multiphase as dm
 from dolfinx import mesh
 
-options = vars(dm.parse_options("l_bracket", resolution=25))
+options = vars(dm.parse_options("l_bracket", resolution=20))
 n = options.pop("resolution")
 square = mesh.create_unit_square(MPI.COMM_WORLD, n, n, diagonal=mesh.DiagonalType.crossed)
-keep = {"body": dm.box([0.95, 0.31], [1, 0.4]), "void": dm.box([0.4, 0.4], [1, 1])}
-singular = [dm.box([0, 0.9], [1, 1]), dm.box([0.85, 0.21], [1, 0.5])]
+singular = [dm.box([0, 0.96], [0.4, 1]), dm.box([0.94, 0.29], [1, 0.4])]
+keep = {"body": singular, "void": dm.box([0.4, 0.4], [1, 1])}
 # -
 
 # ## The model
 #
-# The corner of the square is kept void, so the bracket's domain is 64% of the mesh.
+# The corner of the square is kept void, so the bracket's domain is 64% of the mesh. The set $S$ is
+# kept solid, since members would thin to threads wherever their stress did not count.
 
 
 # +

@@ -4,7 +4,7 @@
 import numpy as np
 import pytest
 from helpers import unit_mesh
-from models import BOTTOM, LEFT, RIGHT, TOP, cut_ring, order, rectangle
+from specimens import BOTTOM, LEFT, RIGHT, TOP, cut_ring, order, rectangle
 
 import dolfinx_multiphase as dm
 from dolfinx_multiphase.physics import model as base
@@ -42,30 +42,43 @@ def test_heat_needs_somewhere_to_go():
         dm.Conduction(body.design, plate=0)
 
 
-def channel(n, size=1.0, viscosity=0.5, width=0.63):
-    """Flow between a plane of symmetry and a wall that cuts the mesh, driven by a pressure."""
-    start = {"oil": lambda x: x[1] - width * size}
-    flow = dm.Stokes(dm.Design(rectangle(size, size, [n, n]), ["oil"], start=start), oil=viscosity)
-    flow.symmetry(lambda x: x[1] < 1e-9 * size)
-    return flow
-
-
-def test_dissipation_and_drag_converge_to_poiseuilles():
-    """The ports reach the facet that the wall cuts, so the wall lies just within that one."""
-    found = []
+def test_the_dissipation_converges_to_poiseuilles():
+    """A pressure drives the flow between a plane of symmetry and a wall."""
+    errors = []
     for n in (8, 16, 32):
-        flow = channel(n, width=0.625 + 1e-9)
+        design = dm.Design(rectangle(1, 1, [n, n]), ["oil"], start={"oil": lambda x: x[1] - 0.6251})
+        flow = dm.Stokes(design, oil=0.5)
+        flow.symmetry(BOTTOM)
         flow.opening(lambda x: LEFT(x) & (x[1] < 0.625), pressure=3)
         flow.opening(lambda x: RIGHT(x) & (x[1] < 0.625))
-        found.append([flow.dissipation().value(), flow.drag("x").value()])
-    errors = np.divide(found, [3**2 * 0.625**3 / (3 * 0.5), 3 * 0.625]) - 1
-    print(errors)
-    assert order(errors[:, 0]) > 1.8 and abs(errors[-1]).max() < 0.005
+        errors.append(flow.dissipation().value() / (3**2 * 0.6251**3 / (3 * 0.5)) - 1)
+    assert order(errors) > 1.8 and abs(errors[-1]) < 0.002
 
 
-def past_a_post(size=1.0, viscosity=1.0, rate=1.0, leaving=1.0, post=0.21):
-    start = {"void": dm.ball([0.52 * size, 0.47 * size], post * size)}
-    flow = dm.Stokes(dm.Design(rectangle(size, size, [8, 8]), ["oil"], start=start), oil=viscosity)
+def test_the_drag_on_a_cylinder_converges_to_stokes():
+    """The stream function is y (2 ln(r / a) - 1 + a^2 / r^2), and the drag 8 pi mu."""
+
+    def velocity(x, a=0.21):
+        x, y = x[0] - 0.52, x[1] - 0.47
+        ratio = np.maximum((x**2 + y**2) / a**2, 1)
+        slope = 2 * (ratio - 1) / (a * ratio) ** 2
+        return np.log(ratio) - 1 + 1 / ratio + y**2 * slope, -x * y * slope
+
+    errors = []
+    for n in (8, 16, 32):
+        flow = round_a_post(n, viscosity=0.5)
+        flow.velocity(velocity, on=lambda x: True)
+        errors.append(flow.drag("x").value() / (4 * np.pi) - 1)
+    assert order(errors) > 1.8 and abs(errors[-1]) < 0.005
+
+
+def round_a_post(n, size=1.0, viscosity=1.0):
+    start = {"void": dm.ball([0.52 * size, 0.47 * size], 0.21 * size)}
+    return dm.Stokes(dm.Design(rectangle(size, size, [n, n]), ["oil"], start=start), oil=viscosity)
+
+
+def past_a_post(size=1.0, viscosity=1.0, rate=1.0, leaving=1.0):
+    flow = round_a_post(8, size, viscosity)
     flow.inflow(rate, on=lambda x: x[0] < 1e-9 * size)
     flow.outflow(leaving * rate, on=lambda x: x[0] > (1 - 1e-9) * size)
     return flow

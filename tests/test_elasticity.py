@@ -4,7 +4,7 @@
 import numpy as np
 import pytest
 from helpers import unit_mesh
-from models import BOTTOM, LEFT, RIGHT, TOP, at, cut_ring, fitted_ring, order, rectangle, tagged
+from specimens import BOTTOM, LEFT, RIGHT, TOP, at, cut_ring, fitted_ring, order, rectangle, tagged
 
 import dolfinx_multiphase as dm
 from dolfinx_multiphase.physics import model as base
