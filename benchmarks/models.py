@@ -50,6 +50,17 @@ def two_balls(dim: int = 2) -> dm.Design:
     return design
 
 
+def post_in_a_stream() -> tuple[dm.Stokes, dm.Elasticity]:
+    """A flow, and the solid that it loads, which has no support yet."""
+    post = dm.Design(unit_mesh(2, 10), ["a"], start={"a": dm.ball([0.48, 0.07], 0.31)})
+    flow = dm.Stokes(post, void=1)
+    flow.inflow(1, on=LEFT)
+    flow.opening(RIGHT)
+    solid = dm.Elasticity(post, a=dm.Isotropic(5, 0.3))
+    solid.immerse(flow)
+    return flow, solid
+
+
 def _layout(body: dm.Region, core: dm.Region) -> dict[str, dm.Region]:
     return {"a": body & core, "b": body - core}
 
@@ -174,7 +185,7 @@ def coated_rod() -> Figures:
 
 
 def coupled() -> Figures:
-    """A bar that conduction warms, and a layer that a sliding lid shears through a fluid."""
+    """A bar that conduction warms, and a post on springs that bear the drag of a flow."""
     design = dm.Design(unit_mesh(2, 3), ["a"])
     body = dm.Conduction(design, a=2)
     body.fix(LEFT, 20)
@@ -183,13 +194,12 @@ def coupled() -> Figures:
     solid.roller(lambda x: LEFT(x) | BOTTOM(x) | TOP(x))
     solid.warm(body, reference=20)
     yield from agrees("expansion", solid.displacement("x", RIGHT), 0.01 * 2)
-    design = dm.Design(unit_mesh(2, 8), ["a"], start={"a": lambda x: x[1] - 0.5 + 1e-9})
-    flow = dm.Stokes(design, void=3, degree=2)
-    flow.velocity(lambda x: (2 * x[1] - 1, 0), on=lambda x: x[1] > 0.5)
-    solid = dm.Elasticity(design, a=dm.Isotropic(100, 0.25))
-    solid.fix(lambda x: True, displacement=lambda x: (6 / 40 * x[1], 0))
-    solid.immerse(flow)
-    yield from agrees("work of the shear", solid.compliance(), 6 * 6 / 40 / 2, 0.05)
+    flow, solid = post_in_a_stream()
+    solid.spring(4, on=(foot := dm.box([0.3, -1], [0.6, 0])))
+    for axis in "xy":
+        yield from agrees(
+            f"shift in {axis}", solid.displacement(axis, foot), flow.drag(axis).value() / 4
+        )
 
 
 def duct() -> Figures:
@@ -205,8 +215,7 @@ def duct() -> Figures:
 
 
 def fitted_flow() -> Figures:
-    """Flow that slips along two planes, from an opening on one to an opening on the other."""
-    # Between two circles a pressure that falls with the angle drives a flow along them.
+    """Flow round a bend between two circles, driven by a pressure that falls with the angle."""
     a, b, powers = 0.31, 0.87, []
     r = np.linspace(a, b, 20001)
     A, B = np.linalg.solve([[a, 1 / a], [b, 1 / b]], [a * np.log(a), b * np.log(b)])
@@ -254,13 +263,8 @@ def gradients() -> Figures:
         frequency=dm.smooth_min(solid.frequencies(3)),
         buckling=dm.smooth_min(solid.buckling_factors(2, "push")),
     )
-    post = dm.Design(unit_mesh(2, 10), ["a"], start={"a": dm.ball([0.48, 0.07], 0.31)})
-    flow = dm.Stokes(post, void=1)
-    flow.inflow(1, on=LEFT)
-    flow.opening(RIGHT)
-    solid = dm.Elasticity(post, a=materials["a"])
+    _, solid = post_in_a_stream()
     solid.fix(BOTTOM)
-    solid.immerse(flow)
     yield from taylor(immersed=solid.compliance())
 
 

@@ -65,7 +65,7 @@ def test_the_drag_on_a_cylinder_converges_to_stokes():
         return np.log(ratio) - 1 + 1 / ratio + y**2 * slope, -x * y * slope
 
     errors = []
-    for n in (8, 16, 32):
+    for n in (16, 32, 64):
         flow = round_a_post(n, viscosity=0.5)
         flow.velocity(velocity, on=lambda x: True)
         errors.append(flow.drag("x").value() / (4 * np.pi) - 1)

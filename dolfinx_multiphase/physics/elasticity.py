@@ -389,8 +389,8 @@ class Elasticity(Elliptic):
     def buckling_factors(self, count: int = 1, case: Case = None) -> list[Functional]:
         r"""Return the lowest positive multiples of a load case at which the solid buckles.
 
-        This is linear buckling: :math:`a(u, v) = -\lambda \int \sigma : (\nabla u^T \nabla v)`, with
-        the stress of the whole case. The loads keep their directions, and a 2D solid its plane.
+        This is linear buckling: :math:`a(u, v) = -\lambda \int \sigma : (\nabla u^T \nabla v)`,
+        with the stress of the whole case. Loads keep their directions, and a 2D solid its plane.
         """
         if self._nonlinear:
             raise ValueError("Linear buckling needs linear materials, not dm.NeoHookean.")
