@@ -11,7 +11,9 @@ from dolfinx_multiphase.backend import LiveFunction
 from dolfinx_multiphase.geometry import core
 from dolfinx_multiphase.geometry.background import Background, background, entity_mask
 from dolfinx_multiphase.geometry.cut import Cut
+from dolfinx_multiphase.geometry.periodic import lattice_of
 from dolfinx_multiphase.geometry.sets import Region, check_regions, current_cuts
+from dolfinx_multiphase.geometry.wrapping import anchor_across_faces, part_slots
 from dolfinx_multiphase.parallel import accumulate
 
 
@@ -51,7 +53,9 @@ def isolated_fractions(region: Region, anchors: dict[str, np.ndarray]) -> np.nda
     for kind, table in anchors.items():
         masks = table @ (1 << np.arange(mesh.dim + 1, dtype=np.int8))
         anchored[bodies[parts[kind] & masks[cells] != 0]] = True
-    if mesh.comm.size > 1:
+    if lattice := lattice_of(region.mesh):
+        anchor_across_faces(mesh, lattice, parts, anchored, endless=not anchors)
+    elif mesh.comm.size > 1:
         _spread(mesh, cells, bodies, anchored)
     volumes = np.maximum(parts["volume"], np.finfo(float).tiny)
     loose, total = (
@@ -63,10 +67,8 @@ def isolated_fractions(region: Region, anchors: dict[str, np.ndarray]) -> np.nda
 
 def _spread(mesh: Background, cells: np.ndarray, bodies: np.ndarray, anchored: np.ndarray) -> None:
     """Anchor bodies through ghost cells, whose parts every rank lists in the same order."""
-    slots = np.arange(len(cells)) - np.searchsorted(cells, cells)
-    width = mesh.comm.allreduce(int(slots.max(initial=0)) + 1, op=MPI.MAX)
+    slots, width = part_slots(mesh, cells)
     flags = la.vector(mesh.mesh.topology.index_map(mesh.dim), width, dtype=np.int32)
-    slots += width * cells.astype(np.int64)
     while True:
         flags.array[slots] = anchored[bodies]
         reached = bodies[accumulate(flags)[slots] > 0]
@@ -79,6 +81,9 @@ def isolated_volumes(
     region: Region, *, facets: npt.ArrayLike | None = None, vertices: npt.ArrayLike | None = None
 ) -> fem.Function:
     """Mark the material of a region that has no path through the region to an anchor.
+
+    On a :func:`periodic_mesh`, paths go on across the faces. If no anchors are given there, the
+    islands are the bodies that are not joined to any of their own images.
 
     Args:
         region: All the material that paths may run through, such as the union of the phases.
@@ -101,6 +106,8 @@ def isolated_volumes(
         ]
     }
     found = mesh.comm.allreduce(any(masks.any() for masks in anchors.values()), op=MPI.LOR)
-    if not found:
+    if lattice_of(region.mesh) and facets is None and vertices is None:
+        anchors = {}
+    elif not found:
         raise ValueError("There is no anchor: give at least one of the facets or vertices.")
     return Marker(fem.functionspace(region.mesh, ("DG", 0)), region, anchors)

@@ -9,8 +9,10 @@ import numpy.typing as npt
 
 from dolfinx import fem
 from dolfinx_multiphase.geometry.background import Background, background
+from dolfinx_multiphase.geometry.periodic import lattice_of
 from dolfinx_multiphase.geometry.sets import Region, current_cuts
 from dolfinx_multiphase.geometry.snapshot import check_level_set
+from dolfinx_multiphase.geometry.ties import Images
 from dolfinx_multiphase.parallel import accumulate, collective, require
 from dolfinx_multiphase.problems.arguments import expect, kinds
 
@@ -37,6 +39,11 @@ def by_dof(V: fem.FunctionSpace, values: np.ndarray) -> np.ndarray:
     result = np.empty_like(values)
     result[background(V).numbering(V)] = values
     return result
+
+
+def images_of(V: fem.FunctionSpace) -> Images:
+    """Return the periodic images among the dofs of a space of level sets. Collective."""
+    return Images(lattice_of(V.mesh), V.dofmap.index_map, by_dof(V, background(V).coordinates()))
 
 
 def dofs_in(V: fem.FunctionSpace, region: Region) -> np.ndarray:

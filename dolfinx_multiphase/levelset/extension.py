@@ -22,6 +22,7 @@ class HilbertianExtension:
     r"""Solve :math:`(g, w) + (\alpha^2 h^2 \nabla g, \nabla w) = dJ(w)` for the gradient g.
 
     The matrix is assembled and factorised once. Moving a boundary outwards at speed g lowers J.
+    On a :func:`periodic_mesh`, g and w are periodic.
 
     Args:
         V: The level sets' space.
@@ -67,7 +68,7 @@ class HilbertianExtension:
         fields, load = self._system.fields, owned(derivative)
         error = ValueError("The derivative must be a finite vector on the extension's space.")
         require(fields.mesh.comm, len(load) == fields.size and np.isfinite(load).all(), error)
-        self._system.update(self._fixed[: fields.size])
+        self._system.update(fields.gathered(self._fixed[: fields.size]) > 0)
         gradient = fem.Function(self._V)
-        fields.write(self._system.solve(load), [gradient])
+        fields.write(self._system.solve(fields.gathered(load)), [gradient])
         return gradient

@@ -8,7 +8,7 @@ from scipy.spatial import cKDTree
 
 import dolfinx
 from dolfinx_multiphase.geometry.background import background
-from dolfinx_multiphase.levelset.halo import from_other_ranks
+from dolfinx_multiphase.geometry.exchange import from_other_ranks
 from dolfinx_multiphase.levelset.vertices import Vertices
 from dolfinx_multiphase.parallel import require
 

@@ -1,12 +1,15 @@
 # SPDX-License-Identifier: MIT
 """Reinitialisation by the exact distance to the zero set."""
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfinx import fem
 from dolfinx_multiphase.geometry import Region, Simplices, boundary, core, simplices
-from dolfinx_multiphase.levelset.dofs import background_of, by_dof, check_layout
-from dolfinx_multiphase.levelset.halo import from_other_ranks
+from dolfinx_multiphase.geometry.exchange import from_other_ranks
+from dolfinx_multiphase.geometry.periodic import lattice_of
+from dolfinx_multiphase.levelset.dofs import background_of, by_dof, check_layout, images_of
 
 
 def _lower(distances: np.ndarray, points: np.ndarray, pieces: np.ndarray) -> None:
@@ -20,6 +23,9 @@ class GeometricReinitialisation:
     The distance is exact, on any number of ranks. Its linear interpolant would cut corners, so the
     values on cut cells are then corrected to keep the zero set in place. No vertex changes sides.
 
+    On a :func:`periodic_mesh`, the distance is to the nearest image. A level set that is inside on
+    one face and outside on the opposite one is first made zero there.
+
     Args:
         V: The level sets' space.
         width: If given, distances are capped at this many local cell diameters. That is quicker,
@@ -30,7 +36,8 @@ class GeometricReinitialisation:
         if width is not None and not width >= 2:
             raise ValueError(f"The width must be at least 2 cells, not {width}.")
         self._V, self._mesh = V, background_of(V)
-        self._sizes = self._mesh.vertex_sizes()
+        self._lattice, self._images = lattice_of(V.mesh), images_of(V)
+        self._sizes = self._tied(self._mesh.vertex_sizes())
         self._cap = (np.inf if width is None else width) * self._sizes
         self._phi = fem.Function(V)
         self._surface = boundary(Region(self._phi))
@@ -39,13 +46,27 @@ class GeometricReinitialisation:
         """Reinitialise in place; a level set with no zero set is left as it is. Collective."""
         check_layout(self._V, phi)
         mesh = self._mesh
-        self._phi.x.array[:] = phi.x.array
+        self._phi.x.array[:] = phi.x.array[:] = self._images.level_set(phi.x.array)
         pieces = simplices(self._surface)
         if not mesh.comm.allreduce(len(pieces.cells)):
             return
         signs = np.sign(self._surface._snapshots[0].values)
-        distances = mesh.share(np.maximum(self._distances(pieces.points), 1e-14 * self._sizes))
+        distances = self._distances(self._with_images(pieces.points))
+        distances = self._tied(mesh.share(np.maximum(distances, 1e-14 * self._sizes)))
         phi.x.array[:] = by_dof(self._V, self._corrected(signs * distances, pieces))
+
+    def _tied(self, values: np.ndarray) -> np.ndarray:
+        """Average values at the background's vertices over their periodic images."""
+        if self._lattice is None:
+            return values
+        return self._images.mean(by_dof(self._V, values))[self._mesh.numbering(self._V)]
+
+    def _with_images(self, pieces: np.ndarray) -> np.ndarray:
+        if self._lattice is None:
+            return pieces
+        reach = self._mesh.comm.allreduce(self._cap.max(initial=0), op=MPI.MAX)
+        copies = self._lattice.copies(pieces, reach)
+        return np.concatenate([pieces, *(pieces[near] + shift for shift, near in copies)])
 
     def _distances(self, pieces: np.ndarray) -> np.ndarray:
         mesh, distances = self._mesh, self._cap.copy()
@@ -70,7 +91,7 @@ class GeometricReinitialisation:
         def moments(f: np.ndarray) -> np.ndarray:
             local = np.einsum("sij,sj->si", mass, f[vertices])
             sums = np.bincount(vertices.ravel(), local.ravel(), len(f)).astype(float)
-            return mesh.share(sums, add=True)
+            return self._tied(mesh.share(sums, add=True))
 
         # The floor keeps a vertex whose share of the zero set is rounding error from moving.
         weights = moments(np.ones_like(values)) + 1e-6 * self._sizes ** (corners - 1)

@@ -6,11 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 
 import basix
+from dolfinx import la
 from dolfinx.mesh import GhostMode, Mesh, RefinementOption, create_cell_partitioner, refine
+from dolfinx_multiphase.geometry.periodic import lattice_of, repeating_as
+from dolfinx_multiphase.geometry.ties import Images
 from dolfinx_multiphase.levelset.design import Design
-from dolfinx_multiphase.levelset.halo import nearest
 from dolfinx_multiphase.levelset.locating import interpolated
 from dolfinx_multiphase.levelset.surfaces import Samples, sample_surfaces
+from dolfinx_multiphase.parallel import accumulate
 
 #: Cells up to this many times the wanted size are fine enough. It is just under the least factor,
 #: 2 / sqrt(3), by which a bisection shortens the cells of a box.
@@ -32,23 +35,56 @@ def count_cells(mesh: Mesh) -> int:
     return mesh.topology.index_map(mesh.topology.dim).size_global
 
 
+def _ends(mesh: Mesh, cells: np.ndarray | slice) -> np.ndarray:
+    """Return the ends of some cells' edges, shape (cells, edges, 2, 3)."""
+    return mesh.geometry.x[mesh.geometry.dofmaps[0][cells][:, basix.topology(mesh.basix_cell())[1]]]
+
+
+def _longest(ends: np.ndarray) -> np.ndarray:
+    """Mark the longest of each set of edges, with any that tie."""
+    lengths = np.linalg.norm(ends[..., 0, :] - ends[..., 1, :], axis=-1)
+    return lengths > (1 - 1e-6) * lengths.max(axis=-1, keepdims=True)
+
+
+def _matched(mesh: Mesh, table: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Add edges until refinement will split no others, and each one's images are among them.
+
+    DOLFINx also splits the longest edge of any triangle that has a split edge. Left to itself, that
+    could spread to one face of the cell and not to the opposite one.
+    """
+    index_map, ends = mesh.topology.index_map(1), _ends(mesh, slice(None))
+    marks = la.vector(index_map)
+    middles = np.zeros((len(marks.array), 3))
+    middles[table] = ends.mean(axis=2)
+    images = Images(lattice_of(mesh), index_map, middles)
+    sides = [face[1] for face in basix.cell.sub_entity_connectivity(mesh.basix_cell())[2]]
+    triangles, longest = table[:, sides], _longest(ends[:, sides])
+    marks.array[edges] = 1
+    while True:
+        chosen = images.mean(accumulate(marks)) > 0
+        needed = triangles[longest & chosen[triangles].any(axis=2, keepdims=True)]
+        if not mesh.comm.allreduce(np.count_nonzero(~chosen[needed])):
+            return np.flatnonzero(chosen).astype(np.int32)
+        marks.array[:] = chosen
+        marks.array[needed] = 1
+
+
 def split(mesh: Mesh, cells: np.ndarray, longest_only: bool = False) -> Mesh:
     """Halve the edges of some cells, and share the new mesh out evenly, with ghost cells.
 
     Halving only the longest edges leaves DOLFINx no ties to break on a structured mesh. A few
-    rounds of it even give a box's cells the box's own symmetry.
+    rounds of it even give a box's cells the box's own symmetry. A periodic mesh keeps its opposite
+    faces matched.
     """
     dim = mesh.topology.dim
     mesh.topology.create_entities(1)
     mesh.topology.create_connectivity(dim, 1)
-    edges = mesh.topology.connectivity(dim, 1).array.reshape(-1, 3 * dim - 3)[cells]
-    if longest_only:
-        corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
-        first, second = np.transpose(basix.topology(mesh.basix_cell())[1])
-        lengths = np.linalg.norm(corners[:, first] - corners[:, second], axis=2)
-        edges = edges[lengths > (1 - 1e-6) * lengths.max(axis=1, keepdims=True)]
+    table = mesh.topology.connectivity(dim, 1).array.reshape(-1, 3 * dim - 3)
+    edges = table[cells][_longest(_ends(mesh, cells))] if longest_only else table[cells]
+    if lattice_of(mesh):
+        edges = _matched(mesh, table, edges)
     partitioner = create_cell_partitioner(GhostMode.shared_facet, 2) if mesh.comm.size > 1 else None
-    return refine(mesh, np.unique(edges), partitioner, RefinementOption.none)[0]
+    return repeating_as(mesh, refine(mesh, np.unique(edges), partitioner, RefinementOption.none)[0])
 
 
 def mesh_for(design: Design, size: float, everywhere: bool = False) -> Mesh:
@@ -64,7 +100,7 @@ def mesh_for(design: Design, size: float, everywhere: bool = False) -> Mesh:
         cells = np.flatnonzero(sizes > SLACK * size)
         middles = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]].mean(axis=1)
         reach = BAND * sizes[cells]
-        wanted = nearest(mesh.comm, points, middles, reach.max(initial=0))[0] < reach
+        wanted = vertices.nearest(points, middles, reach.max(initial=0))[0] < reach
         if everywhere:
             wanted |= interpolated(vertices, kept[:, None], middles)[:, 0] > 0
         if not mesh.comm.allreduce(np.count_nonzero(wanted)):

@@ -5,6 +5,7 @@ import numpy as np
 
 import ufl
 from dolfinx import fem
+from dolfinx_multiphase.levelset.dofs import images_of
 from dolfinx_multiphase.parallel import accumulate
 
 
@@ -20,6 +21,7 @@ class Roughness:
         laplacian = ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx
         diagonal = fem.form(laplacian, form_compiler_options={"part": "diagonal"})
         self._diagonal = accumulate(fem.assemble_vector(diagonal))
+        self._images = images_of(V)
         self._phi, self._work = fem.Function(V), fem.create_vector(V)
         self._form = fem.form(
             ufl.action(laplacian - ufl.dot(ufl.grad(u), n) * v * ufl.ds, self._phi)
@@ -30,4 +32,4 @@ class Roughness:
         self._phi.x.array[:] = phi.x.array
         self._work.array[:] = 0
         fem.assemble_vector(self._work.array, self._form)
-        return accumulate(self._work) / self._diagonal
+        return self._images.mean(accumulate(self._work) / self._diagonal)

@@ -14,7 +14,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
 from dolfinx_multiphase.geometry.snapshot import check_level_set
-from dolfinx_multiphase.levelset.dofs import background_of, by_dof, check_layout
+from dolfinx_multiphase.levelset.dofs import background_of, by_dof, check_layout, images_of
 from dolfinx_multiphase.parallel import owned
 from dolfinx_multiphase.problems import garbage
 from dolfinx_multiphase.problems.arguments import as_float, expect, number
@@ -74,6 +74,7 @@ class Transport:
         mesh = background_of(V)
         mesh.require_ghosts()
         self._V, self._cfl, self._sizes = V, cfl, by_dof(V, mesh.vertex_sizes())
+        self._images = images_of(V)
         self._phi, self._speed = fem.Function(V), fem.Function(V)
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
         n, h = ufl.FacetNormal(V.mesh), ufl.avg(ufl.CellDiameter(V.mesh))
@@ -123,3 +124,4 @@ class Transport:
             A.destroy()
         owned(phi.x)[:] = values
         phi.x.scatter_forward()
+        phi.x.array[:] = self._images.mean(phi.x.array)

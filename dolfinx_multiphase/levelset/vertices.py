@@ -11,26 +11,33 @@ from scipy.sparse.csgraph import connected_components
 
 from dolfinx import fem, la
 from dolfinx_multiphase.geometry.background import background
-from dolfinx_multiphase.levelset.dofs import by_dof
+from dolfinx_multiphase.geometry.periodic import lattice_of
+from dolfinx_multiphase.levelset import halo
+from dolfinx_multiphase.levelset.dofs import by_dof, images_of
 from dolfinx_multiphase.parallel import accumulate
 
 
 class Vertices:
     """The dofs of a P1 space. Arrays have one entry for each, ghosts included, on their first axis.
 
-    Every method is collective.
+    Every method is collective. On a periodic mesh, a vertex and its images have the same values,
+    and equal shares of any amount.
 
     Attributes:
         x: The coordinates, shape (n, 3).
         sizes: The mean diameter of the cells round each vertex.
         cells: The vertices of each local cell, ghost cells included.
         owned: The slice of the vertices that this rank owns.
+        lattice: The box that repeats, or None.
+        images: The vertices' periodic images.
     """
 
     def __init__(self, V: fem.FunctionSpace) -> None:
         mesh = background(V)
         self.comm, self.dim, self._index_map = V.mesh.comm, mesh.dim, V.dofmap.index_map
-        self.x, self.sizes = by_dof(V, mesh.coordinates()), by_dof(V, mesh.vertex_sizes())
+        self.lattice, self.images = lattice_of(V.mesh), images_of(V)
+        self.x = by_dof(V, mesh.coordinates())
+        self.sizes = self.images.mean(by_dof(V, mesh.vertex_sizes()))
         self.cells, self.owned = V.dofmap.list, slice(mesh.num_owned_vertices)
         self.owned_cells = self.cells[: mesh.num_owned_cells]
         self._buffers: dict[int, la.Vector] = {}
@@ -40,6 +47,9 @@ class Vertices:
 
     def summed(self, shares: np.ndarray) -> np.ndarray:
         """Add up the ranks' shares of each vertex's values."""
+        return self.images.mean(self._over_ranks(shares))
+
+    def _over_ranks(self, shares: np.ndarray) -> np.ndarray:
         if self.comm.size == 1:
             return shares
         width = int(np.prod(shares.shape[1:]))
@@ -61,6 +71,25 @@ class Vertices:
     def largest(self, values: np.ndarray) -> float:
         """Return the largest of some values on any rank, or -inf if there is none."""
         return self.comm.allreduce(float(np.max(1.0 * values, initial=-np.inf)), op=MPI.MAX)
+
+    def _with_images(self, rows: np.ndarray, reach: float) -> np.ndarray:
+        # A search may start a little outside the box, as from the middle of a member on a face.
+        return self.lattice.with_images(rows, 2 * reach) if self.lattice else rows
+
+    def with_halo(self, rows: np.ndarray, points: np.ndarray, reach: float) -> np.ndarray:
+        """Append the nearby rows of other ranks and periodic images, as :func:`with_halo` does."""
+        return halo.with_halo(self.comm, self._with_images(rows, reach), points, reach)
+
+    def nearest(
+        self, rows: np.ndarray, points: np.ndarray, reach: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Search all ranks' rows and their periodic images, as :func:`nearest` does."""
+        furthest = self.largest(np.array(reach)) if self.lattice else reach
+        return halo.nearest(self.comm, self._with_images(rows, furthest), points, reach)
+
+    def distances(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """Return the distances between points, or their nearest images. Not collective."""
+        return np.linalg.norm(self.lattice.shortest(a - b) if self.lattice else a - b, axis=-1)
 
     def _by_cell(self, entries: np.ndarray) -> sparse.csr_array:
         """Return the matrix with these entries at each owned cell's vertices."""
@@ -112,14 +141,15 @@ class Vertices:
 
     def groups(self, mask: np.ndarray) -> np.ndarray:
         """Number the connected groups of some vertices from 0, alike on all ranks; others, -1."""
-        chosen = np.flatnonzero(mask)
+        chosen = np.flatnonzero(self.images.mean(mask))
         _, local = connected_components(self._neighbours[chosen][:, chosen], directed=False)
         # Each rank names its own groups. Groups that share a vertex then share its owner's name.
         names = np.zeros(len(self))
         names[chosen] = local + (self.comm.exscan(len(chosen)) or 0)
         own = names[chosen].astype(np.int64)
         names[self.owned.stop :] = 0
-        links = np.unique(np.c_[own, self.summed(names)[chosen].astype(np.int64)], axis=0)
+        names = self.images.of_originals(self._over_ranks(names))
+        links = np.unique(np.c_[own, names[chosen].astype(np.int64)], axis=0)
         known, ends = np.unique(np.concatenate(self.comm.allgather(links)), return_inverse=True)
         ends = ends.reshape(-1, 2)
         graph = sparse.coo_array((np.ones(len(ends)), ends.T), (len(known),) * 2)

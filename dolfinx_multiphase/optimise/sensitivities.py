@@ -78,7 +78,8 @@ class Sensitivities:
     def _columns(self, vectors: Sequence[la.Vector], level_sets: Sequence) -> np.ndarray:
         by_id, zero = dict(zip(map(id, level_sets), vectors)), np.zeros(len(self._design._vertices))
         own = self._design.level_sets
-        return np.column_stack([by_id[id(phi)].array if id(phi) in by_id else zero for phi in own])
+        columns = [by_id[id(phi)].array if id(phi) in by_id else zero for phi in own]
+        return self._design._vertices.images.mean(np.column_stack(columns))
 
     def __call__(
         self,

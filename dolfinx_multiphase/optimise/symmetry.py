@@ -24,6 +24,10 @@ class Mirror:
         tree = cKDTree(self._near(np.empty((len(vertices), 0))), balanced_tree=False)
         distances, self._found = tree.query(vertices.x, distance_upper_bound=self.rounding)
         self.fits = vertices.largest(distances) < np.inf
+        # A periodic design that is symmetric about its middle is so about its faces too.
+        self.heights = [0.0]
+        if vertices.lattice and np.count_nonzero(normal) == 1 and vertices.lattice.periods @ normal:
+            self.heights.append(vertices.lattice.periods @ normal / 2)
 
     def height(self, points: np.ndarray) -> np.ndarray:
         """Return the signed distances of points from the plane."""
@@ -71,7 +75,7 @@ class Symmetry:
         """Return the mean of some values and their mirror images."""
         for mirror in self.mirrors:
             values = (values + mirror(values)) / 2
-        return values
+        return self._vertices.images.mean(values)
 
     def united(self, shape: np.ndarray) -> np.ndarray:
         """Return the level set of a shape together with all of its mirror images."""
@@ -84,5 +88,7 @@ class Symmetry:
         chosen = np.ones(len(points), bool)
         for mirror in self.mirrors:
             heights = mirror.height(points)
-            chosen &= (heights > clearance) | (abs(heights) < 1e5 * mirror.rounding)
+            for plane in mirror.heights:
+                inwards = plane - heights if plane else heights
+                chosen &= (inwards > clearance) | (abs(inwards) < 1e5 * mirror.rounding)
         return chosen

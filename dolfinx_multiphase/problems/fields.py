@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 
 import ufl
@@ -12,8 +14,11 @@ from dolfinx import fem, la
 from dolfinx_multiphase.backend import applies_to, frozen
 from dolfinx_multiphase.forms.compiled import flattened
 from dolfinx_multiphase.forms.degrees import with_degrees
-from dolfinx_multiphase.parallel import accumulate, owned
+from dolfinx_multiphase.geometry.periodic import lattice_of
+from dolfinx_multiphase.geometry.ties import Ties
+from dolfinx_multiphase.parallel import accumulate, owned, require
 from dolfinx_multiphase.problems.arguments import kinds
+from dolfinx_multiphase.problems.periodic import dof_images
 
 
 def as_blocks(form: Any, rank: int, count: int | None = None) -> np.ndarray:
@@ -105,13 +110,33 @@ def _leaves(V: fem.FunctionSpace) -> list[fem.FunctionSpace]:
 
 
 class Fields:
-    """The layout of the joined vector."""
+    """The layout of the joined vector.
+
+    On a periodic mesh, a dof on a lower face stands for its images too. Their entries are added to
+    its own on the way into a joined vector, and are copied from it on the way out.
+    """
 
     def __init__(self, spaces: Sequence[fem.FunctionSpace]) -> None:
         self.spaces, self.mesh = list(map(check_whole, spaces)), spaces[0].mesh
         self._work = [fem.create_vector(V) for V in spaces]
         self.offsets = np.cumsum([0] + [len(owned(vector)) for vector in self._work])
         self.size = int(self.offsets[-1])
+        self.ties = self._find_ties() if any(lattice_of(V.mesh) for V in spaces) else None
+
+    def _find_ties(self) -> Ties:
+        first, sizes = self.mesh.comm.exscan(self.size) or 0, np.diff(self.offsets)
+        pairs = [np.empty((2, 0), np.int64)]
+        for i, W in self.parts:
+            found = dof_images(W, cell_dofs(W), sizes[i], first + self.offsets[i])
+            pairs += [np.array([self.offsets[i] + images, theirs]) for images, theirs in found]
+        return Ties(self.mesh.comm, self.size, *np.hstack(pairs))
+
+    def _copied(self, vector: np.ndarray) -> list[np.ndarray]:
+        return self.split(self.ties.copied(vector) if self.ties else vector)
+
+    def gathered(self, vector: np.ndarray) -> np.ndarray:
+        """Move the entries of periodic images to their originals. Collective."""
+        return self.ties.gathered(vector) if self.ties else vector
 
     def split(self, vector: np.ndarray) -> list[np.ndarray]:
         """Return a view of each field's part."""
@@ -142,7 +167,7 @@ class Fields:
 
     def with_ghosts(self, vector: np.ndarray) -> list[np.ndarray]:
         """Return each field's values, ghosts included. Collective."""
-        for work, part in zip(self._work, self.split(vector)):
+        for work, part in zip(self._work, self._copied(vector)):
             owned(work)[:] = part
             work.scatter_forward()
         return [work.array.copy() for work in self._work]
@@ -155,8 +180,8 @@ class Fields:
         return self.joined(self._work)
 
     def joined(self, vectors: Sequence[la.Vector]) -> np.ndarray:
-        """Join an assembled vector for each field."""
-        return np.concatenate([owned(vector) for vector in vectors])
+        """Join an assembled vector for each field. Collective."""
+        return self.gathered(np.concatenate([owned(vector) for vector in vectors]))
 
     def read(self, functions: Sequence[fem.Function]) -> np.ndarray:
         """Join the functions' values."""
@@ -164,7 +189,7 @@ class Fields:
 
     def write(self, vector: np.ndarray, functions: Sequence[fem.Function]) -> None:
         """Set the functions, ghosts included."""
-        for f, part in zip(functions, self.split(vector)):
+        for f, part in zip(functions, self._copied(vector)):
             owned(f.x)[:] = part
             f.x.scatter_forward()
 
@@ -192,4 +217,17 @@ class Fields:
                 bc.set(vector.array)
                 dofs = bc.dof_indices()[0]
                 marks[dofs[dofs < len(marks)]] = True
-        return fixed, np.concatenate([owned(vector) for vector in self._work])
+        values = np.concatenate([owned(vector) for vector in self._work])
+        if not (self.ties and bcs):
+            return fixed, values
+        counts = self.gathered(fixed)
+        means = self.gathered(values) / np.maximum(counts, 1)
+        # Values that are interpolated on two faces differ by a few rounding errors.
+        rounding = 1e-10 * self.mesh.comm.allreduce(abs(values).max(initial=0), op=MPI.MAX)
+        error = ValueError(
+            "The Dirichlet values differ between opposite faces of a periodic mesh. Solve for the "
+            "periodic part of the field, or leave that axis out of the periodic ones."
+        )
+        conflicts = abs(self.ties.copied(means) - values)[fixed] > rounding
+        require(self.mesh.comm, not conflicts.any(), error)
+        return counts > 0, means

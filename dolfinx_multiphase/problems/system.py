@@ -15,6 +15,7 @@ from dolfinx_multiphase.problems import garbage, modes
 from dolfinx_multiphase.problems.bodies import Bodies
 from dolfinx_multiphase.problems.fields import Fields
 from dolfinx_multiphase.problems.options import Options
+from dolfinx_multiphase.problems.periodic import folded
 from dolfinx_multiphase.problems.solver import Solver, product
 from dolfinx_multiphase.problems.watch import Watch
 
@@ -23,7 +24,7 @@ class System:
     """The matrix of a bilinear form, assembled and factorised again only when its data change.
 
     Attributes:
-        matrix: The matrix on all dofs, with no boundary conditions.
+        matrix: The matrix on all dofs, with no boundary conditions but periodic ones.
         reduced: The matrix on the free dofs.
         free: Which of this rank's dofs have a non-zero row and no Dirichlet condition.
         inactive: Which have neither.
@@ -115,13 +116,25 @@ class System:
             return
         self._watch.forget()
         self._drop_solver()
-        self.matrix.zeroEntries()
-        self._assemble()
-        self.matrix.createSubMatrix(self._rows, self._rows, self.reduced)
+        if self.fields.ties:
+            self.matrix.destroy()
+            self.matrix = petsc.create_matrix(frozen(self.forms))
+            self._assemble()
+            anew = self.restricted(self.matrix)
+            anew.copy(self.reduced, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            anew.destroy()
+        else:
+            self.matrix.zeroEntries()
+            self._assemble()
+            self.matrix.createSubMatrix(self._rows, self._rows, self.reduced)
 
     def _assemble(self) -> None:
         petsc.assemble_matrix(self.matrix, frozen(self.forms))
         self.matrix.assemble()
+        if self.fields.ties:
+            plain = self.matrix
+            self.matrix = folded(plain, self.fields.ties, self.fields.mesh.comm)
+            plain.destroy()
 
     def _block_size(self) -> int:
         """Return the fields' common block size, if the free dofs come in whole blocks."""
