@@ -55,6 +55,15 @@ from dolfinx_multiphase.levelset import (
 )
 from dolfinx_multiphase.levelset.design import Design
 from dolfinx_multiphase.optimise import AugmentedLagrangian, HilbertianProjection, Optimiser, Step
+from dolfinx_multiphase.physics import (
+    Anisotropic,
+    Conduction,
+    Elasticity,
+    FittedDesign,
+    Isotropic,
+    NeoHookean,
+    Stokes,
+)
 from dolfinx_multiphase.problems import (
     Functional,
     Inequality,
@@ -64,6 +73,10 @@ from dolfinx_multiphase.problems import (
     SolveError,
     TaylorResult,
     amg_options,
+    exp,
+    log,
+    smooth_max,
+    smooth_min,
     taylor_test,
 )
 from dolfinx_multiphase.study import Check, Result, check_design, minimise
@@ -71,15 +84,21 @@ from dolfinx_multiphase.study import Check, Result, check_design, minimise
 __version__ = "0.1.0"
 
 __all__ = [
+    "Anisotropic",
     "AugmentedLagrangian",
     "Check",
+    "Conduction",
     "Design",
+    "Elasticity",
+    "FittedDesign",
     "Functional",
     "GeometricReinitialisation",
     "HilbertianExtension",
     "HilbertianProjection",
     "Inequality",
+    "Isotropic",
     "LinearProblem",
+    "NeoHookean",
     "NonlinearProblem",
     "Optimiser",
     "ParaViewWriter",
@@ -90,6 +109,7 @@ __all__ = [
     "Result",
     "SolveError",
     "Step",
+    "Stokes",
     "Surface",
     "TaylorResult",
     "Transport",
@@ -105,6 +125,7 @@ __all__ = [
     "dS",
     "ds",
     "dx",
+    "exp",
     "form",
     "from_array",
     "ghost_penalty",
@@ -115,6 +136,7 @@ __all__ = [
     "isolated_volumes",
     "level_set",
     "load_checkpoint",
+    "log",
     "minimise",
     "nitsche_coupling",
     "normal",
@@ -127,6 +149,8 @@ __all__ = [
     "save_checkpoint",
     "shape_gradient",
     "shift",
+    "smooth_max",
+    "smooth_min",
     "taylor_test",
     "to_pyvista",
     "write_stl",
