@@ -134,6 +134,11 @@ def repeating_as(model: Any, mesh: Mesh) -> Mesh:
     return mesh if lattice is None or lattice_of(mesh) is lattice else PeriodicMesh(mesh, lattice)
 
 
+def as_given(source: Any, mesh: Mesh, periodic: bool | str) -> Mesh:
+    """Return a user's mesh, or the copy that was made of it, periodic if it was or is to be."""
+    return repeating_as(source, mesh) if periodic is False else periodic_mesh(mesh, periodic)
+
+
 def periodic_mesh(mesh: Mesh, axes: bool | str = True) -> Mesh:
     """Return a mesh as a cell that repeats, with its opposite faces taken for one. Collective.
 

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from dolfinx import fem, la
 from dolfinx_multiphase.geometry.background import background
-from dolfinx_multiphase.geometry.periodic import lattice_of
+from dolfinx_multiphase.geometry.periodic import SAME_POINT, lattice_of
 from dolfinx_multiphase.levelset import halo
 from dolfinx_multiphase.levelset.dofs import by_dof, images_of
 from dolfinx_multiphase.parallel import accumulate
@@ -90,6 +90,21 @@ class Vertices:
     def distances(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """Return the distances between points, or their nearest images. Not collective."""
         return np.linalg.norm(self.lattice.shortest(a - b) if self.lattice else a - b, axis=-1)
+
+    def off_faces(self, points: np.ndarray) -> np.ndarray:
+        """Tell which points lie on no periodic face. Not collective."""
+        if self.lattice is None:
+            return np.ones(len(points), bool)
+        return ~np.any(self.lattice.on_faces(points), axis=(0, 2))
+
+    def require_periodic(self, level_set: np.ndarray, what: str) -> None:
+        """Refuse a region that covers a place on one periodic face and not on the opposite one."""
+        lopsided = self.images.differ(level_set < 0) & (level_set < -SAME_POINT * self.sizes)
+        if self.largest(lopsided) > 0:
+            raise ValueError(
+                f"{what} reaches one face of the periodic cell, but not the same place on the "
+                "opposite face. Add its image there, or move it into the cell."
+            )
 
     def _by_cell(self, entries: np.ndarray) -> sparse.csr_array:
         """Return the matrix with these entries at each owned cell's vertices."""
