@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: MIT
-"""Moving values between the entries of a distributed array that stand for one periodic point."""
+"""Moving values between the entries of a distributed array that stand for one point."""
 
 from mpi4py import MPI
 
@@ -21,6 +21,49 @@ def _exchanged(
     return buffers[width], rows
 
 
+class Remote:
+    """Access to some entries of a distributed array. Arrays hold this rank's own rows.
+
+    All is collective.
+
+    Args:
+        comm: The ranks that take part.
+        size: The number of this rank's entries, which are numbered rank after rank.
+        numbers: The global numbers of the entries that this rank refers to. They may repeat.
+    """
+
+    def __init__(self, comm: MPI.Comm, size: int, numbers: np.ndarray) -> None:
+        starts = np.cumsum([0, *comm.allgather(size)])
+        self._owners = np.searchsorted(starts, numbers, side="right") - 1
+        self._places, foreign = numbers - starts[self._owners], self._owners != comm.rank
+        ghosts, first = np.unique(numbers[foreign], return_index=True)
+        ranks = self._owners[foreign][first].astype(np.int32)
+        self._index_map = common.IndexMap(comm, size, ghosts, ranks, 0)
+        self._slots = np.where(foreign, size + np.searchsorted(ghosts, numbers), self._places)
+        self._comm, self._size, self._buffers = comm, size, dict[int, la.Vector]()
+
+    def fetched(self, values: np.ndarray) -> np.ndarray:
+        """Return the rows that are referred to."""
+        vector, rows = _exchanged(self._buffers, self._index_map, values)
+        vector.scatter_forward()
+        return rows[self._slots]
+
+    def added(self, amounts: np.ndarray) -> np.ndarray:
+        """Return the array that is the sum of an amount for each reference."""
+        vector, rows = _exchanged(self._buffers, self._index_map, amounts[:0])
+        np.add.at(rows, self._slots, amounts)
+        vector.scatter_reverse(la.InsertMode.add)
+        return rows[: self._size].copy()
+
+    def least(self, values: np.ndarray) -> np.ndarray:
+        """Return the array that is the least of zero and a number for each reference."""
+        result, ranks = np.zeros(self._size), range(self._comm.size)
+        chosen = [(self._owners == rank) & (values < 0) for rank in ranks]
+        for places, offers in self._comm.alltoall([(self._places[c], values[c]) for c in chosen]):
+            np.minimum.at(result, places, offers)
+        return result
+
+
 class Ties:
     """Entries that are images of others. Arrays hold this rank's own rows. All is collective.
 
@@ -37,32 +80,21 @@ class Ties:
     def __init__(
         self, comm: MPI.Comm, size: int, images: np.ndarray, originals: np.ndarray
     ) -> None:
-        starts = np.cumsum([0, *comm.allgather(size)])
-        first, owners = starts[comm.rank], np.searchsorted(starts, originals, side="right") - 1
-        ghosts, place = np.unique(originals[owners != comm.rank], return_index=True)
-        ranks = owners[owners != comm.rank][place].astype(np.int32)
-        self._index_map = common.IndexMap(comm, size, ghosts, ranks, 0)
-        self._images, self._buffers = images, dict[int, la.Vector]()
-        self._slots = np.where(
-            owners == comm.rank, originals - first, size + np.searchsorted(ghosts, originals)
-        )
-        self.columns = first + np.arange(size)
+        self._images, self._originals = images, Remote(comm, size, originals)
+        self.columns = (comm.exscan(size) or 0) + np.arange(size)
         self.columns[images] = originals
 
     def gathered(self, values: np.ndarray) -> np.ndarray:
         """Move each image's value to its original, by adding it there and leaving zero."""
-        vector, rows = _exchanged(self._buffers, self._index_map, values)
-        np.add.at(rows, self._slots, values[self._images])
-        rows[self._images] = 0
-        vector.scatter_reverse(la.InsertMode.add)
-        return rows[: len(values)].copy()
+        result = values + self._originals.added(values[self._images])
+        result[self._images] = 0
+        return result
 
     def copied(self, values: np.ndarray) -> np.ndarray:
         """Give each image its original's value."""
-        vector, rows = _exchanged(self._buffers, self._index_map, values)
-        vector.scatter_forward()
-        rows[self._images] = rows[self._slots]
-        return rows[: len(values)].copy()
+        result = values.astype(float)
+        result[self._images] = self._originals.fetched(values)
+        return result
 
 
 class Images:

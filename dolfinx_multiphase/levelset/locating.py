@@ -18,7 +18,7 @@ ON_FACET = 1e-7
 
 
 def locate(
-    comm: MPI.Comm, corners: np.ndarray, data: np.ndarray, points: np.ndarray
+    comm: MPI.Comm, corners: np.ndarray, data: np.ndarray, points: np.ndarray, slack: float = 0.0
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Find the cell, on any rank, that holds each point. Collective.
 
@@ -29,6 +29,7 @@ def locate(
         corners: This rank's cells, shape (cells, dim + 1, 3).
         data: A row of numbers for each of them.
         points: The points, shape (n, 3).
+        slack: How far outside the mesh a point may lie. It then gets a point of a nearby cell.
 
     Returns:
         Each point's barycentric coordinates, and its cell's corners and row.
@@ -36,7 +37,7 @@ def locate(
     width = corners.shape[1]
     rows = np.hstack([corners.reshape(len(corners), 3 * width), data])
     margin = ON_FACET * comm.allreduce(np.ptp(corners, axis=1).max(initial=0), op=MPI.MAX)
-    rows = np.vstack([rows, from_other_ranks(comm, rows, corners, points, margin)])
+    rows = np.vstack([rows, from_other_ranks(comm, rows, corners, points, margin + slack)])
     corners = rows[:, : 3 * width].reshape(-1, width, 3)
     tree = cKDTree(corners.mean(axis=1), balanced_tree=False)
     inverses = np.linalg.inv((corners[:, 1:] - corners[:, :1])[..., : width - 1])
@@ -52,8 +53,13 @@ def locate(
         best = np.arange(len(pending)), local.min(axis=2).argmax(axis=1)
         cells[pending], weights[pending] = near[best], local[best]
         pending, tried = pending[local[best].min(axis=1) < -ON_FACET], ranks[-1]
-        if tried > 64 and len(pending) * tried > 10**7:
+        if tried > 64 and (slack or len(pending) * tried > 10**7):
             break  # So many points so far from their cells lie outside the mesh.
+    if slack and len(rows):
+        inside = np.maximum(weights[pending], 0)
+        weights[pending] = inside / inside.sum(axis=1, keepdims=True)
+        moved = np.einsum("pv,pvi->pi", weights[pending], corners[cells[pending]]) - points[pending]
+        pending = pending[np.linalg.norm(moved, axis=1) > slack]
     error = ValueError("The two meshes do not cover the same domain.")
     require(comm, len(pending) == 0, error)
     weights[abs(weights) < ON_FACET] = 0

@@ -58,6 +58,21 @@ class Vertices:
         self._buffers[width].array[:] = shares.ravel()
         return accumulate(self._buffers[width]).reshape(shares.shape).copy()
 
+    def with_ghosts(self, values: np.ndarray) -> np.ndarray:
+        """Extend values at the owned vertices to all."""
+        padding = np.zeros((len(self) - len(values), *values.shape[1:]))
+        return self._over_ranks(np.concatenate([values, padding]))
+
+    @cached_property
+    def numbers(self) -> np.ndarray:
+        """The global number of each vertex."""
+        return self._index_map.local_to_global(np.arange(len(self), dtype=np.int32))
+
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the lowest and the highest corner of the mesh's bounding box."""
+        low, high = (np.array([s * self.largest(s * x) for x in self.x.T]) for s in (-1, 1))
+        return low, high
+
     def marked(self, vertices: np.ndarray) -> np.ndarray:
         """Return a mask of the vertices that any rank lists."""
         votes = np.zeros(len(self))

@@ -17,7 +17,8 @@ from dolfinx_multiphase.forms.measures import support_of
 from dolfinx_multiphase.forms.supports import ordinary_entities
 from dolfinx_multiphase.geometry import Region, isolated_volumes
 from dolfinx_multiphase.geometry.background import background
-from dolfinx_multiphase.geometry.sets import current_cuts
+from dolfinx_multiphase.geometry.periodic import lattice_of
+from dolfinx_multiphase.geometry.sets import current_cuts, same_set
 from dolfinx_multiphase.problems.adjoint import AdjointProblem
 from dolfinx_multiphase.problems.functional import Functional, in_solving_order
 
@@ -73,7 +74,8 @@ class Connections:
 
     Kept material is whatever stays in a problem's body for all values of the level sets: the pads
     of loads, ports and supports. Each Dirichlet condition is watched separately, since a pad that
-    only reaches a roller has lost its clamp.
+    only reaches a roller has lost its clamp. A periodic cell needs no support, and there no piece
+    may break off from the material that runs through the lattice.
 
     Args:
         functionals: The objective and the constraints.
@@ -81,6 +83,7 @@ class Connections:
 
     Attributes:
         supports: The mesh's vertices at which any Dirichlet condition holds.
+        endless: The bodies with no support that run through a periodic lattice.
     """
 
     def __init__(
@@ -91,6 +94,8 @@ class Connections:
         self._watched: list[tuple[fem.Function, np.ndarray]] = []
         self.supports = np.empty(0, np.int32)
         self._islands: list[fem.Function] = []
+        self.endless: list[Region] = []
+        self._whole: list[fem.Function] = []
         comm = self._mesh.comm
         if not self._problems or not self._has_ghosts():
             return
@@ -105,9 +110,22 @@ class Connections:
             if supports:
                 anchors = np.concatenate([*supports, pads.ravel()])
                 self._islands.append(isolated_volumes(body, vertices=anchors))
+            elif lattice_of(body.mesh):
+                self._watch_lattice(body)
             if comm.allreduce(len(kept)):
                 for anchors in supports or [self._one_of(kept, pads)]:
                     self._watched.append((isolated_volumes(body, vertices=anchors), kept))
+
+    def _watch_lattice(self, body: Region) -> None:
+        """Note a body that runs through the lattice and, if it has no islands, keep it so."""
+        if any(same_set(body, known) for known in self.endless):
+            return
+        marker = isolated_volumes(body)
+        shares = _by_cell(marker)[current_cuts(body)[0].active]
+        if self._mesh.comm.allreduce(np.any(shares < 1), op=MPI.LOR):
+            self.endless.append(body)
+            if not self._mesh.comm.allreduce(np.any(shares == 1), op=MPI.LOR):
+                self._whole.append(marker)
 
     def _has_ghosts(self) -> bool:
         try:
@@ -161,8 +179,12 @@ class Connections:
         return mesh.share(marks, add=True) > 0
 
     def loose(self) -> np.ndarray:
-        """Count, for each support, the cells of kept material that have no path to it."""
+        """Count, for each support, the cells of kept material that have no path to it.
+
+        Then, for each body that was whole and endless, count the cells of its islands.
+        """
         counts = [np.count_nonzero(_by_cell(marker)[kept] == 1) for marker, kept in self._watched]
+        counts += [np.count_nonzero(_by_cell(marker) == 1) for marker in self._whole]
         return self._mesh.comm.allreduce(np.array(counts, int))
 
     def islands(self) -> list[np.ndarray]:

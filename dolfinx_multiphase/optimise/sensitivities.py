@@ -68,7 +68,7 @@ class Sensitivities:
         # Each interface bounds two phases.
         share, sides = (1, regions[:1]) if len(regions) == 2 else (0.5, regions)
         self._area = sum(share * dGamma(boundary(region)) for region in sides)
-        self.symmetry = Symmetry(design._vertices)
+        self.symmetry = Symmetry(design._vertices, design._copies)
         self.symmetry.observe(design._values)
 
     def area(self) -> float:
@@ -100,15 +100,15 @@ class Sensitivities:
             with_densities: Whether to estimate the worth of new holes too.
         """
         design, vertices, h = self._design, self._design._vertices, self._h
-        level_sets, columns, sampled = design.level_sets, [], []
+        level_sets, copies, columns, sampled = design.level_sets, design._copies, [], []
         for f in self._functionals:
             columns.append(self._columns(f.gradient(), f.level_sets))
             sampled += [self._densities(f)] if with_densities else []
-        derivatives = np.stack(columns, axis=2)
-        densities = np.stack(sampled, axis=2) if with_densities else None
+        densities = copies.averaged(np.stack(sampled, axis=2)) if with_densities else None
         growth = [-self._columns(shape_gradient(V, level_sets), level_sets) for V in self._volumes]
         growth.append(-np.sum(growth, axis=0))
         areas = np.sum(np.abs(growth), axis=0) / 2
+        derivatives = copies.shared(np.stack(columns, axis=2), areas[..., None])
 
         sizes = np.array([magnitude(f) for f in self._functionals])
         reach = h * vertices.total(abs(derivatives)).sum(axis=0)
@@ -129,8 +129,8 @@ class Sensitivities:
         curvature = np.clip(
             self._columns(shape_gradient(self._area, level_sets), level_sets), -limit, limit
         )
-        derivatives[..., 0] += rounding * h * typical * curvature
-        fields = descent_fields(vertices, design._values, derivatives, local)
+        derivatives[..., 0] += rounding * h * typical * copies.shared(curvature, areas)
+        fields = copies.copied(descent_fields(vertices, design._values, derivatives, local))
         slopes = vertices.total(np.einsum("nkf,nk->nf", derivatives, previous))
         if (active := 1 + np.flatnonzero((weights * reach)[1:])).size:
             # Momentum must not carry on mending a constraint, so it is projected off them.

@@ -6,6 +6,7 @@ from itertools import combinations
 import numpy as np
 from scipy.spatial import cKDTree
 
+from dolfinx_multiphase.levelset.copies import Copies
 from dolfinx_multiphase.levelset.halo import with_halo
 from dolfinx_multiphase.levelset.vertices import Vertices
 
@@ -47,11 +48,12 @@ class Symmetry:
     """The planes about which the mesh, the design and every sensitivity so far are symmetric.
 
     A change of topology is a close decision, so left alone the two halves soon part ways.
+    Changes of topology also keep to the symmetries that the design is required to have.
     """
 
-    def __init__(self, vertices: Vertices) -> None:
-        self._vertices, axes = vertices, np.eye(3)[: vertices.dim]
-        high, low = (np.array([s * vertices.largest(s * x) for x in vertices.x.T]) for s in (1, -1))
+    def __init__(self, vertices: Vertices, copies: Copies) -> None:
+        self._vertices, self._copies, (low, high) = vertices, copies, vertices.bounds()
+        axes = np.delete(np.eye(3)[: vertices.dim], copies.mirrored + copies.extruded, axis=0)
         pairs = [
             (a, b)
             for a, b in combinations(axes, 2)
@@ -81,11 +83,15 @@ class Symmetry:
         """Return the level set of a shape together with all of its mirror images."""
         for mirror in 2 * self.mirrors:
             shape = np.minimum(shape, mirror(shape))
-        return shape
+        return self._copies.united(shape)
+
+    def count(self, radius: float) -> float:
+        """Return the volume of a ball with all of its images, over its own. Not collective."""
+        return 2 ** min(len(self.mirrors), 3) * self._copies.count(radius)
 
     def in_front(self, points: np.ndarray, clearance: float = 0.0) -> np.ndarray:
         """Pick one of each set of mirror images: on a plane, or ``clearance`` in front."""
-        chosen = np.ones(len(points), bool)
+        chosen = self._copies.in_front(points, clearance)
         for mirror in self.mirrors:
             heights = mirror.height(points)
             for plane in mirror.heights:

@@ -86,6 +86,7 @@ class EigenProblem(AdjointProblem):
         options = Options(petsc_options, petsc_options_prefix, {"mat_mumps_icntl_13": 1})
         self._system = System(stiffness, fields, options, compiler)
         self._attachment = Attachment(self._system)
+        self._loads = mass  # An optimiser keeps material on the facets that carry a mass.
         self._weighted = _weighted(mass, self._attachment.weight)
         self._mass = System(_padded(self._weighted, fields), fields, options, compiler)
         self._modes: list[list[fem.Function]] = []
