@@ -29,15 +29,19 @@ from dolfinx_multiphase.geometry import (
     quadrature,
 )
 from dolfinx_multiphase.io import (
+    FittedMesh,
     ParaViewWriter,
+    fitted_mesh,
     load_checkpoint,
     parse_options,
     plot_design,
+    plot_field,
     plot_history,
     record,
     save_checkpoint,
     to_pyvista,
     write_stl,
+    write_svg,
 )
 from dolfinx_multiphase.levelset import (
     GeometricReinitialisation,
@@ -48,6 +52,8 @@ from dolfinx_multiphase.levelset import (
     box,
     cylinder,
     from_array,
+    from_image,
+    from_stl,
     half_space,
     hole_lattice,
     level_set,
@@ -81,7 +87,14 @@ from dolfinx_multiphase.problems import (
     smooth_min,
     taylor_test,
 )
-from dolfinx_multiphase.study import Check, Result, check_design, minimise
+from dolfinx_multiphase.study import (
+    Check,
+    FittedCheck,
+    Result,
+    check_design,
+    check_fitted,
+    minimise,
+)
 
 __version__ = "0.1.0"
 
@@ -94,7 +107,9 @@ __all__ = [
     "Design",
     "EigenProblem",
     "Elasticity",
+    "FittedCheck",
     "FittedDesign",
+    "FittedMesh",
     "Functional",
     "GeometricReinitialisation",
     "HilbertianExtension",
@@ -122,6 +137,7 @@ __all__ = [
     "boundary",
     "box",
     "check_design",
+    "check_fitted",
     "cylinder",
     "dActive",
     "dGamma",
@@ -130,8 +146,11 @@ __all__ = [
     "ds",
     "dx",
     "exp",
+    "fitted_mesh",
     "form",
     "from_array",
+    "from_image",
+    "from_stl",
     "ghost_penalty",
     "half_space",
     "hole_lattice",
@@ -147,6 +166,7 @@ __all__ = [
     "parse_options",
     "patch_load",
     "plot_design",
+    "plot_field",
     "plot_history",
     "quadrature",
     "record",
@@ -158,4 +178,5 @@ __all__ = [
     "taylor_test",
     "to_pyvista",
     "write_stl",
+    "write_svg",
 ]
