@@ -76,7 +76,8 @@ def model(design):
     def load(v):
         return dm.patch_load(1, v, phases, design.kept[names], faces)
 
-    W = ufl.MixedFunctionSpace(V, V, V)
+    # The sink lies within phase 3, so the others get spaces that its condition does not reach.
+    W = ufl.MixedFunctionSpace(V.clone(), V.clone(), V)
     u, v = ufl.TrialFunctions(W), ufl.TestFunctions(W)
     a = energy(u, v) + sum(dm.ghost_penalty(u[i], v[i], phases[i], 0.5) for i in range(3))
     for i, j in combinations(range(3), 2):

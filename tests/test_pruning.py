@@ -1,0 +1,81 @@
+# SPDX-License-Identifier: MIT
+"""Removing thin members and gaps, and what that must leave alone."""
+
+import numpy as np
+import pytest
+from helpers import size, unit_mesh
+
+import dolfinx_multiphase as dm
+import ufl
+from dolfinx import fem
+from dolfinx_multiphase.optimise import pruning, topology
+from dolfinx_multiphase.optimise.sensitivities import Sensitivities
+from dolfinx_multiphase.study.models import instantiate
+from dolfinx_multiphase.study.run import Run, Settings
+from dolfinx_multiphase.study.stages import make_plan
+
+H = 1 / 64
+
+
+def removals(design, name, tilt):
+    """The batches of the first phase that has any, where the cost is the weight of one phase."""
+    x = ufl.SpatialCoordinate(design.mesh)
+    weight = 1 + fem.Constant(design.mesh, tilt) * (x[0] + 2 * x[1])
+    J = dm.ReducedFunctional(weight * dm.dx(design[name]), design.level_sets)
+    linearise = Sensitivities(design, [J], np.full(len(design._layout.names), 3 * H), H)
+    point = linearise(np.array([J.value()]), np.ones(1), 0 * design._values, 0, False)
+    batches = pruning.removals(design, point.model.thin, np.ones(1), H, linearise.symmetry)
+    return next(batches), linearise.symmetry
+
+
+def count_pieces(design, phase):
+    vertices = design._vertices
+    return vertices.largest(vertices.groups(design._layout.holds(design._values, phase))) + 1
+
+
+@pytest.mark.parametrize("tilt", [0.0, 0.5])
+def test_a_net_is_pruned_and_stays_connected(tilt):
+    def net(x):
+        bars = abs(x[:2, None] - np.linspace(0.14, 0.86, 4)[:, None]).min(axis=(0, 1))
+        return np.maximum(bars, abs(x[:2] - 0.5).max(axis=0) - 0.36) - 1.45 * H
+
+    design = dm.Design(unit_mesh(2, 90), ["a"], start={"a": net})
+    assert count_pieces(design, 1) == 10
+    (spare, idle, thin), symmetry = removals(design, "a", tilt)
+    assert not idle and not thin
+    design._values = topology.painted(design, design._values, spare, symmetry)
+    assert count_pieces(design, 0) == 1
+    if tilt:
+        # Euler's formula: a tree leaves out one member for each of the nine loops.
+        assert len(spare) == 9 and count_pieces(design, 1) == 1
+    else:
+        assert symmetry.mirrors and count_pieces(design, 1) < 10
+
+
+@pytest.mark.parametrize("layout", [None, lambda D, E: {"a": D - E, "b": D & E}])
+def test_a_layer_is_removed_without_painting_over_a_third_phase(layout):
+    # The layer of b lies within a, and its ends are in the void.
+    start = {"a": dm.box([0.2, 0.2], [0.8, 0.8]), "b": dm.box([0.48, 0.2], [0.52, 0.8])}
+    design = dm.Design(unit_mesh(2, 90), ["a", "b"], start=start, layout=layout)
+    linearise = Sensitivities(design, [design.fraction("b")], np.full(3, 3 * H), H)
+    point = linearise(np.ones(1), np.ones(1), 0 * design._values, 0, False)
+    found = pruning.removals(design, point.model.thin, np.ones(1), H, linearise.symmetry)
+    layer = [p for batches in found for p in batches[2] if p.replaces == 1]
+    design._values = topology.painted(design, design._values, layer, linearise.symmetry)
+    assert design.fraction("b").value() < 0.1 * 0.04 * 0.6
+    outside = ~dm.Region(dm.level_set(design.mesh, dm.box([0.19, 0.19], [0.81, 0.81])))
+    assert size(dm.dx(design["a"] & outside)) < 1e-5
+
+
+def test_a_floating_piece_is_dropped():
+    def model(design):
+        solid = dm.Conduction(design, a=1.0)
+        solid.fix(lambda x: np.isclose(x[0], 0))
+        solid.source(1.0)
+        return solid.compliance()
+
+    start = {"a": [dm.box([-1, 0.2], [0.4, 0.8]), dm.ball([0.75, 0.5], 0.12)]}
+    design = dm.Design(unit_mesh(2, 20), ["a"])
+    run = Run(model, make_plan(design, 0.2, None, None), Settings(0, False, None, None), None)
+    run.begin(design, design._checked(start, "start", ["a"]))
+    assert run.history[0].reported["volume_1"] == pytest.approx(0.24, rel=0.05)
