@@ -15,6 +15,8 @@ from dolfinx import fem
 from dolfinx.mesh import MeshTags
 from dolfinx_multiphase.forms import dx
 from dolfinx_multiphase.geometry import Region
+from dolfinx_multiphase.geometry.periodic import as_given, repeating_as
+from dolfinx_multiphase.levelset.copies import Copies
 from dolfinx_multiphase.levelset.layouts import SetOperations, make_layout
 from dolfinx_multiphase.levelset.locating import carried_tags, interpolated
 from dolfinx_multiphase.levelset.parts import Part, flattened
@@ -55,6 +57,11 @@ class Design:
         cell_tags: Tags of the mesh's cells.
         facet_tags: Tags of its facets.
         tag_names: Names for tags, beside those in a Gmsh file, as ``{"pad": (dimension, number)}``.
+        periodic: Whether the mesh is a cell that repeats, or along which axes, such as ``"x"``.
+            See :func:`periodic_mesh`.
+        symmetric: The axes, such as ``"y"``, across which the design must mirror its upper half,
+            whatever the loads. Each plane is in the middle of the mesh.
+        extruded: The axis along which it must be the same as on the mesh's upper face.
 
     Attributes:
         mesh: The mesh.
@@ -87,13 +94,18 @@ class Design:
         cell_tags: MeshTags | None = None,
         facet_tags: MeshTags | None = None,
         tag_names: TagNames | None = None,
+        periodic: bool | str = False,
+        symmetric: str | None = None,
+        extruded: str | None = None,
     ) -> None:
         self._layout = make_layout(phases, void, layout)
         self._domain = domain = Domain(mesh, cell_tags, facet_tags, tag_names)
-        self.phases, self._coarsest, self._tags = list(phases), domain.mesh, domain.tags
+        self.phases, self._tags = list(phases), domain.tags
+        self._coarsest = as_given(mesh, domain.mesh, periodic)
+        self._required = symmetric, extruded
         self.tag_names = domain.tag_names
         self._keep = self._checked(keep, "keep", [*phases, "void"])
-        self._place(domain.mesh)
+        self._place(self._coarsest)
         self._start(self._checked(start, "start", self._layout.names))
 
     def _checked(self, parts: Parts | None, what: str, known: list[str]) -> dict[tuple, list]:
@@ -111,17 +123,20 @@ class Design:
 
     def _place(self, mesh: dolfinx.mesh.Mesh) -> None:
         """Make the level sets, the kept parts and the regions on a mesh."""
+        mesh = repeating_as(self._coarsest, mesh)
         self.mesh, layout = mesh, self._layout
         self.cell_tags, self.facet_tags = map(self._carried, self._tags)
         self.fields: dict[str, dict[str, fem.Function]] = {}
         self.report: dict[str, Functional] = {}
         V = self._V = fem.functionspace(mesh, ("Lagrange", 1))
         self._vertices, self._fractions = Vertices(V), dict[str, Functional]()
+        self._copies = Copies(self._vertices, *self._required)
         self._redistance = GeometricReinitialisation(V, WIDTH)
         self.level_sets = [fem.Function(V, name=f"phi_{k + 1}") for k in range(layout.count)]
         self._kept: dict[tuple, Part] = {}
         for names, members in self._keep.items():
             self._kept[names] = self._part(members, list(self._kept.values()))
+            self._vertices.require_periodic(self._kept[names].values, f"The part kept for {names}")
         self.kept = {k if len(k) > 1 else k[0]: part.region for k, part in self._kept.items()}
         switches, hollow = layout.switches(self.level_sets), None
         for names, part in self._kept.items():
@@ -261,7 +276,8 @@ class Design:
 
     def _with_kept(self, values: np.ndarray) -> np.ndarray:
         """Return level sets that agree with the kept parts, but for a margin within those."""
+        values = self._copies.copied(values)
         for phases, shape in self._insets:
-            values = self._layout.painted(values, phases, shape)
+            values = self._layout.painted(values, phases, self._copies.united(shape))
         # Level sets that tie, as they would far from their phases, are costly to cut.
         return values * (1 + 1e-7 * np.arange(values.shape[1]))

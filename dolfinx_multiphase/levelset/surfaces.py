@@ -11,7 +11,6 @@ from scipy.spatial import cKDTree
 
 from dolfinx_multiphase.geometry import Simplices, exterior_simplices, interface, simplices
 from dolfinx_multiphase.levelset.design import Design
-from dolfinx_multiphase.levelset.halo import with_halo
 from dolfinx_multiphase.levelset.vertices import Vertices
 
 #: Two surfaces face each other if they make an angle under 37 degrees. A blunter wedge is a corner,
@@ -56,6 +55,8 @@ def _columns(vertices: Vertices, pieces: Simplices, beyond: int, sign: int = 1) 
     normals, corners = np.cross(edges[:, 0], other), vertices.cells[pieces.cells]
     areas = np.linalg.norm(normals, axis=1)
     kept = areas > 1e-8 * vertices.sizes[corners[:, 0]] ** (vertices.dim - 1)
+    if beyond == OUTSIDE:
+        kept &= vertices.off_faces(pieces.points.mean(axis=1))
     return [
         pieces.points[kept].mean(axis=1),
         sign * normals[kept] / areas[kept, None],
@@ -107,7 +108,7 @@ def facing(
         the opposite piece's normal followed by its row of ``data``.
     """
     x, n = samples.points, samples.normals
-    rows = with_halo(vertices.comm, np.hstack([x, n, data]), x, 1.5 * reach)
+    rows = vertices.with_halo(np.hstack([x, n, data]), x, 1.5 * reach)
     # With this weight on the normals, a piece's own side is further off than any within reach.
     dim, weight = vertices.dim, 0.5 * reach
     tree = cKDTree(np.c_[rows[:, :dim], weight * rows[:, 3 : 3 + dim]], balanced_tree=False)

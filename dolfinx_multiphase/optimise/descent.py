@@ -152,7 +152,7 @@ class Descent:
         self._functionals, self._unequal, self._scale = functionals, unequal, scale
         self._evolve, self._reinitialise = evolve, reinitialise
         self.connections = Connections(functionals, design.level_sets)
-        self.islands = topology.Islands(design, self.connections.supports)
+        self.islands = topology.Islands(design, self.connections)
         self._sensitivities = Sensitivities(design, functionals, scale.limits, scale.h)
         self.status, self.crowded, self.notes = "running", False, list[str]()
         self.surfaces: list[Samples] = []

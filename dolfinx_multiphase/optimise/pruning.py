@@ -11,7 +11,6 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from dolfinx_multiphase.levelset.design import Design
-from dolfinx_multiphase.levelset.halo import nearest
 from dolfinx_multiphase.levelset.surfaces import OUTSIDE
 from dolfinx_multiphase.optimise.sensitivities import Point
 from dolfinx_multiphase.optimise.symmetry import Symmetry
@@ -54,7 +53,7 @@ class _Thin:
     def depth(self, chosen: np.ndarray) -> np.ndarray:
         """Return how far each vertex lies within the balls of some pieces."""
         vertices, reach = self.design._vertices, self.pieces.limit + self.h
-        distances, found = nearest(vertices.comm, self.balls[chosen], vertices.x, reach)
+        distances, found = vertices.nearest(self.balls[chosen], vertices.x, reach)
         return found[:, 3] - distances
 
     def proposals(self, chosen: np.ndarray, groups: np.ndarray) -> dict[int, Proposal]:
@@ -66,7 +65,9 @@ class _Thin:
         columns = np.c_[balls[:, :3], self.pressure[chosen], areas**0]
         np.add.at(sums, labels, areas[:, None] * columns)
         return {
-            group: Proposal(sum_[3] / sum_[4], sum_[:3] / sum_[4], balls[labels == group], self.phase)
+            group: Proposal(
+                sum_[3] / sum_[4], sum_[:3] / sum_[4], balls[labels == group], self.phase
+            )
             for group, sum_ in enumerate(vertices.comm.allreduce(sums))
             if sum_[4] > 0
         }
@@ -119,7 +120,7 @@ def removals(
             continue
         # A member ends a cell short of any surface that is not narrow, as in the fork of a joint.
         forks = np.vstack([pieces.elsewhere, pieces.middles[~narrow]])
-        clear = nearest(vertices.comm, forks, pieces.middles, pieces.limit + h)[0]
+        clear = vertices.nearest(forks, pieces.middles, pieces.limit + h)[0]
         straight = movable & (clear > pieces.thickness / 2 + h)
         # A design that is connected in front of its planes of symmetry is connected as a whole.
         inside = inside & symmetry.in_front(vertices.x)

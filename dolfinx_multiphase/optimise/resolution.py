@@ -27,7 +27,9 @@ BEAD_WIDTH = 2
 def regions_of(functionals: Sequence[Functional]) -> list[Region]:
     """List the regions that some functionals and their problems integrate over, each once."""
     forms = [J._form for functional in functionals for J in functional._integrals()]
-    domains = domains_of([*forms, *(p._system.blocks for p in problems_of(functionals))])
+    domains = domains_of(
+        [*forms, *(p._system.blocks if p._system else p.forms for p in problems_of(functionals))]
+    )
     sides = [[d] if isinstance(d, Region) else d._operands for d in domains]
     # A functional of surfaces alone, such as a perimeter, shapes the regions behind them.
     regions = [d for d in domains if isinstance(d, Region)] or [side[0] for side in sides]

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_multiphase.geometry import isolated_volumes
-from dolfinx_multiphase.geometry.sets import current_cuts
+from dolfinx_multiphase.geometry.sets import current_cuts, is_within
 from dolfinx_multiphase.levelset.design import WIDTH, Design
-from dolfinx_multiphase.levelset.halo import nearest
 from dolfinx_multiphase.levelset.surfaces import OUTSIDE, Samples
+from dolfinx_multiphase.optimise.connections import Connections
 from dolfinx_multiphase.optimise.symmetry import Symmetry
 
 #: A hole is proposed where the estimated gain is this share of its terms' total size. For a
@@ -54,7 +54,7 @@ def painted(
     for phase in range(len(design._layout.names)):
         own = balls[balls[:, 4] == phase]
         if vertices.comm.allreduce(len(own)):
-            distances, found = nearest(vertices.comm, own, vertices.x, reach)
+            distances, found = vertices.nearest(own, vertices.x, reach)
             shape = symmetry.united(np.minimum(distances - found[:, 3], far))
             if (old := proposals[0].replaces) is None:
                 values = design._layout.painted(values, [phase], shape)
@@ -64,9 +64,13 @@ def painted(
 
 
 class Islands:
-    """The material that touches no support and no kept material, in a model that has supports."""
+    """The material that touches no support and no kept material, in a model that has supports.
 
-    def __init__(self, design: Design, supports: np.ndarray) -> None:
+    In a periodic cell with none, it is the material that does not run through the lattice.
+    """
+
+    def __init__(self, design: Design, connections: Connections) -> None:
+        supports, endless = connections.supports, connections.endless
         self._design, self.possible = design, False
         if "void" in design._layout.names and design.mesh.comm.allreduce(len(supports)):
             topology, dim = design.mesh.topology, design.mesh.topology.dim
@@ -77,6 +81,8 @@ class Islands:
                 design.material, vertices=np.concatenate([supports, *pads])
             )
             self.possible = True
+        elif "void" in design._layout.names and any(is_within(D, design.material) for D in endless):
+            self._marker, self.possible = isolated_volumes(design.material), True
 
     def drop(self) -> None:
         """Turn the islands into void. Collective."""
@@ -133,14 +139,14 @@ def insertions(
         allowed = (scores[:, phase] > WORTH_A_HOLE) & (vertices.sizes < radius)
         allowed &= (in_material | in_void) & ~design._layout.holds(design._values, phase)
         allowed &= symmetry.in_front(vertices.x, radius + wall / 2)
-        allowed &= np.isinf(nearest(vertices.comm, kept, vertices.x, radius + wall / 2)[0])
+        allowed &= np.isinf(vertices.nearest(kept, vertices.x, radius + wall / 2)[0])
         places = np.flatnonzero(allowed[vertices.owned])
         inner, clearance = samples.points[samples.beyond != OUTSIDE], radius + wall
-        places = places[np.isinf(nearest(vertices.comm, inner, vertices.x[places], clearance)[0])]
+        places = places[np.isinf(vertices.nearest(inner, vertices.x[places], clearance)[0])]
         if names[phase] == "void":
             # A hole across an interface could take most of a small phase with it.
             others = np.vstack([other.points[other.beyond != OUTSIDE] for other in surfaces])
-            places = places[np.isinf(nearest(vertices.comm, others, vertices.x[places], radius)[0])]
+            places = places[np.isinf(vertices.nearest(others, vertices.x[places], radius)[0])]
         # The phase with most to gain has the first turn.
         turns[phase] = -0.4 * max(vertices.largest(gains[places, phase]), 0) / largest
         columns = np.broadcast_to([radius, phase], (len(places), 2))
@@ -150,7 +156,7 @@ def insertions(
     rows = rows[np.argsort(-rows[:, 5].round(7), kind="stable")]
     volume = design._volume * (1 - design.fraction("void").value() * (not in_void))
     proposals: list[Proposal] = []
-    room = BATCH * volume / 2 ** min(len(symmetry.mirrors), 3)
+    room = BATCH * volume / symmetry.count(radius)
     while len(rows) and (room > 0 or turns[rows[:, 4].astype(int)].min() < 0.5):
         # The phases take turns, so that one that has vanished is not crowded out.
         best = rows[np.argmin(turns[rows[:, 4].astype(int)])]
@@ -160,7 +166,7 @@ def insertions(
         room -= np.sum(
             (np.pi if vertices.dim == 2 else 4 * np.pi / 3) * balls[:, 3] ** vertices.dim
         )
-        apart = np.linalg.norm(rows[:, None, :3] - balls[:, :3], axis=2) - balls[:, 3]
+        apart = vertices.distances(rows[:, None, :3], balls[:, :3]) - balls[:, 3]
         rows = rows[apart.min(axis=1) > rows[:, 3] + 2 * wall]
     return proposals
 

@@ -54,7 +54,7 @@ class Check:
 def cells_in_use(instance: Instance) -> np.ndarray:
     """Return the owned cells that hold material, or anything else that the model uses."""
     forms = [J._form for f in instance.functionals for J in f._integrals()]
-    forms += [problem._system.blocks for problem in problems_of(instance.functionals)]
+    forms += [problem.forms for problem in problems_of(instance.functionals)]
     cuts = current_cuts(instance.design.material, *domains_of(forms))
     used = np.any([cut.active for cut in cuts], axis=0)
     return np.flatnonzero(used[: len(instance.design._vertices.owned_cells)])

@@ -32,6 +32,9 @@ def minimise(
     cell_tags: MeshTags | None = None,
     facet_tags: MeshTags | None = None,
     tag_names: TagNames | None = None,
+    periodic: bool | str = False,
+    symmetric: str | None = None,
+    extruded: str | None = None,
     max_cells: int | None = None,
     max_iterations: int = 1000,
     output: str | os.PathLike | None = None,
@@ -60,6 +63,11 @@ def minimise(
         cell_tags: Tags of the mesh's cells. A model finds them in ``design.cell_tags``.
         facet_tags: Likewise for facets.
         tag_names: As for :class:`Design`: names for tags that have only numbers.
+        periodic: Whether the mesh is a cell that repeats, or along which axes, such as ``"x"``.
+            The design and the fields of all problems are then periodic.
+        symmetric: The axes, such as ``"y"``, across which the design must be symmetric, whatever
+            the loads. Each plane is in the middle of the mesh.
+        extruded: The axis along which the design must be constant, to be extruded or cut out.
         max_cells: The most cells to optimise on: by default 150,000 in 2D and 250,000 in 3D, or
             twice those of ``mesh``. The check splits each cell that is in use once more.
         max_iterations: The last iteration, counted through all stages from the very first start.
@@ -82,8 +90,13 @@ def minimise(
         raise ValueError("resume=True needs the output folder to resume from.")
     if max_iterations < 0:
         raise ValueError(f"max_iterations cannot be negative, as {max_iterations} is.")
-    tags = {"cell_tags": cell_tags, "facet_tags": facet_tags}
-    design = Design(mesh, phases, void=void, keep=keep, layout=layout, tag_names=tag_names, **tags)
+    tags: dict[str, Any] = {
+        "cell_tags": cell_tags,
+        "facet_tags": facet_tags,
+        "tag_names": tag_names,
+    }
+    repeats: dict[str, Any] = {"periodic": periodic, "symmetric": symmetric, "extruded": extruded}
+    design = Design(mesh, phases, void=void, keep=keep, layout=layout, **tags, **repeats)
     parts = design._checked(start, "start", design._layout.names)
     plan = make_plan(design, min_thickness, min_gap, max_cells)
     folder = None if output is None else Folder(output, design, resume, overwrite)

@@ -98,7 +98,7 @@ class Run:
         self._instance.values()  # The first solve compiles, so a second one is timed.
         started = time.perf_counter()
         for problem in problems_of(self._instance.functionals):
-            problem._system._watch.forget()
+            problem.invalidate()
             problem.solve()
         # A step takes one or two solves, with adjoints and geometry that cost about another.
         seconds = max(3 * (time.perf_counter() - started), 0.1)
