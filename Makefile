@@ -41,8 +41,8 @@ sanitize: setup-dev
 	build/sanitize/properties $(ARGS)
 
 bench: setup-demos
-	test -f build/peer/ready || { $(PYTHON) -m venv build/peer && \
-	  build/peer/bin/python -m pip install -q numpy xfem && touch build/peer/ready; }
+	test -d build/peer || $(PYTHON) -m venv build/peer
+	build/peer/bin/python -m pip install -q numpy xfem pymoto==2.0.1 cvxopt
 	$(RUN) python benchmarks/ratios.py --peer build/peer/bin/python $(ARGS)
 
 setup-demos setup-dev: setup-%:

@@ -16,6 +16,7 @@ from mpi4py import MPI
 
 import numpy as np
 from common import best_time, listing_values
+from race import race
 from setting import Setting
 
 import dolfinx_multiphase as dm
@@ -101,6 +102,13 @@ def iteration() -> None:
     show("2D conductor to iteration 1: cold / warm JIT cache", *times)
 
 
+def against_simp(peer_python: str) -> None:
+    """Compare the time to a finished cantilever, and its true compliance, with SIMP's."""
+    for dim in (2, 3):
+        for name, figures in race(dim, peer_python).items():
+            show(f"{dim}D cantilever, {name} / pyMOTO", *figures)
+
+
 def scaling() -> None:
     """Measure memory, growth with the mesh, and weak scaling."""
 
@@ -109,6 +117,7 @@ def scaling() -> None:
         return json.loads(run("mpiexec", "-n", ranks, sys.executable, script, "--cells", cells))
 
     small, large, doubled = study(1, 5.7e5), study(1, 5.7e6), study(2, 1.14e6)
+    shared = study(2, 5.7e6)
     for name in ("volume", "surface"):
         peak = f"{name}_peak_mb"
         show(
@@ -122,6 +131,8 @@ def scaling() -> None:
         show(f"{name} gradient: added MB at 10 times the cells", *extra, "<= 10")
         efficiency = [small[key] / doubled[key] for key in (name, "stock")]
         show(f"{name} gradient: weak efficiency on 2 ranks / stock's", *efficiency, ">= 0.9")
+        efficiency = [large[key] / shared[key] / 2 for key in (name, "stock")]
+        show(f"{name} gradient: strong efficiency on 2 ranks / stock's", *efficiency)
 
 
 def multigrid() -> None:
@@ -134,11 +145,12 @@ def multigrid() -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--peer", required=True, help="a Python that has the package xfem")
-    parser.add_argument("--only", choices=["kernels", "iteration", "scaling", "multigrid"])
+    parser.add_argument("--peer", required=True, help="a Python that has xfem and pymoto")
+    parser.add_argument("--only", choices=["kernels", "simp", "iteration", "scaling", "multigrid"])
     arguments = parser.parse_args()
     parts = {
         "kernels": lambda: kernels(arguments.peer),
+        "simp": lambda: against_simp(arguments.peer),
         "iteration": iteration,
         "scaling": scaling,
         "multigrid": multigrid,

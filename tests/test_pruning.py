@@ -36,8 +36,10 @@ def count_pieces(design, phase):
 @pytest.mark.parametrize("tilt", [0.0, 0.5])
 def test_a_net_is_pruned_and_stays_connected(tilt):
     def net(x):
-        bars = abs(x[:2, None] - np.linspace(0.14, 0.86, 4)[:, None]).min(axis=(0, 1))
-        return np.maximum(bars, abs(x[:2] - 0.5).max(axis=0) - 0.36) - 1.45 * H
+        """Nine square holes, with their corners rounded as the surface tension leaves them."""
+        offsets = abs(x[:2, None] - np.array([0.26, 0.5, 0.74])[:, None]).min(axis=1)
+        holes = np.linalg.norm(np.maximum(offsets - (0.12 - 3.45 * H), 0), axis=0) - 2 * H
+        return np.maximum(-holes, abs(x[:2] - 0.5).max(axis=0) - 0.36 - 1.45 * H)
 
     design = dm.Design(unit_mesh(2, 90), ["a"], start={"a": net})
     assert count_pieces(design, 1) == 10

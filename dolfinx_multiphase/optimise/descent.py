@@ -97,6 +97,7 @@ class Memory:
         lowest: The lowest Lagrangian of a nearly feasible design in this stage.
         stale: For how many such iterations that has stood.
         recent: The functionals' last values, back to the last change of topology.
+        crowded: Whether members or gaps at their least thickness now hold the design back.
         refused: The place and the age of each change of topology that failed lately.
     """
 
@@ -110,6 +111,7 @@ class Memory:
     lowest: float = float("inf")
     stale: int = 0
     recent: list[list[float]] = field(default_factory=list)
+    crowded: bool = False
     refused: list[list[float]] = field(default_factory=list)
 
     def restart(self) -> None:
@@ -132,7 +134,6 @@ class Descent:
     Attributes:
         memory: The state to resume from, with ``previous``, the last move.
         status: ``"running"``, ``"converged"``, ``"constraints_unmet"`` or ``"stalled"``.
-        crowded: Whether members or gaps at their least thickness now hold the design back.
         islands: The material that nothing holds. No trial keeps any.
         surfaces: Each phase's surface, before the last iteration.
         notes: What became of the last iteration's trials.
@@ -154,7 +155,7 @@ class Descent:
         self.connections = Connections(functionals, design.level_sets)
         self.islands = topology.Islands(design, self.connections)
         self._sensitivities = Sensitivities(design, functionals, scale.limits, scale.h)
-        self.status, self.crowded, self.notes = "running", False, list[str]()
+        self.status, self.notes = "running", list[str]()
         self.surfaces: list[Samples] = []
 
     def __iter__(self) -> Iterator[Iteration]:
@@ -188,8 +189,8 @@ class Descent:
                 if merit < memory.lowest - self._scale.tolerance * self._here.scales[0]:
                     memory.lowest, memory.stale = merit, 0
             # Early on, thin parts are mostly the debris of the first holes.
-            self.crowded = turn == EVERY and memory.age > WINDOW
-            self.crowded &= pruning.crowding(self._here, weights, self._scale.h) > CROWDED[changed]
+            share = pruning.crowding(self._here, weights, self._scale.h) if turn == EVERY else 0
+            memory.crowded = bool(memory.age > WINDOW and share > CROWDED[changed])
             yield self._now
 
     def _values(self) -> np.ndarray:

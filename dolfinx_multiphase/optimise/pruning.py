@@ -118,12 +118,10 @@ def removals(
         movable = narrow & (pieces.beyond != OUTSIDE)
         if not vertices.comm.allreduce(np.count_nonzero(movable & (own.pressure > PRESSED))):
             continue
-        # A member ends a cell short of any surface that is not narrow, as in the fork of a joint.
-        forks = np.vstack([pieces.elsewhere, pieces.middles[~narrow]])
-        clear = vertices.nearest(forks, pieces.middles, pieces.limit + h)[0]
-        straight = movable & (clear > pieces.thickness / 2 + h)
-        # A design that is connected in front of its planes of symmetry is connected as a whole.
-        inside = inside & symmetry.in_front(vertices.x)
+        # A member ends short of any surface that is not narrow, as in the fork of a joint.
+        forks = np.vstack([pieces.elsewhere, pieces.points[~narrow]])
+        clear = vertices.nearest(forks, pieces.middles, pieces.limit + 2 * h)[0]
+        straight = movable & (clear > pieces.thickness / 2 + 1.5 * h)
         members = vertices.groups(inside & (own.depth(straight) > 0))
         batches: list[list[Proposal]] = [[], [], []]
         in_nets: set[int] = set()
@@ -138,6 +136,9 @@ def removals(
                 elif symmetry.in_front(proposal.place[None])[0]:
                     batch.append(proposal)
         if in_nets:
+            # A design that is connected in front of its planes of symmetry is connected as a whole.
+            inside = inside & symmetry.in_front(vertices.x)
+            members[~inside] = -1
             loose = own.proposals(straight, members).items()
             pressed = {k: p for k, p in loose if k in in_nets and p.score > PRESSED}
             members[~np.isin(members, list(pressed))] = -1

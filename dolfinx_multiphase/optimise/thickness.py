@@ -27,7 +27,8 @@ class ThinPieces:
         spreading: The matrix that integrates values on these pieces against each vertex's hat.
         directions: The level sets' speeds that move the surface outwards, by their shares of it.
         least: The least outward move at each vertex. It keeps a neck within 0.6 cells of the limit.
-        elsewhere: The midpoints of the surface's other pieces.
+        points: The pieces' midpoints.
+        elsewhere: Those of the surface's other pieces.
     """
 
     limit: float
@@ -42,6 +43,7 @@ class ThinPieces:
     spreading: sparse.csr_array
     directions: np.ndarray
     least: np.ndarray
+    points: np.ndarray
     elsewhere: np.ndarray
 
     def pressure(self, multipliers: np.ndarray) -> np.ndarray:
@@ -109,5 +111,6 @@ def thin_pieces(
         spreading,
         rates * abs(rates) / np.maximum(squares, 0.25)[:, None],
         least,
+        samples.points[thin],
         np.delete(samples.points, thin, axis=0),
     )

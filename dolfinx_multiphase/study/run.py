@@ -191,7 +191,7 @@ class Run:
                 return "terminated"
             if len(self.history) > self._settings.max_iterations:
                 return "max_iterations"
-            if old.crowded and not self._final:
+            if old.memory.crowded and not self._final:
                 return "crowded"
             if old.surfaces and outgrown(self._design, old.surfaces, self._scale.h):
                 self._adopt(self._remeshed(self._design, self._level), old.memory)
