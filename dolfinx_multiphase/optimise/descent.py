@@ -73,6 +73,8 @@ class Scale:
         finest: The least thickness on the last mesh.
         rounding: The surface tension; see :class:`Sensitivities`.
         tolerance: The share of the objective by which it must fall in ``WINDOW`` iterations.
+        final: Whether this is the last stage. An earlier one only has to find the topology, so it
+            may end within a step of its constraints, and waits half as long for progress.
     """
 
     h: float
@@ -80,6 +82,7 @@ class Scale:
     finest: float
     rounding: float
     tolerance: float
+    final: bool
 
 
 @dataclass
@@ -206,10 +209,11 @@ class Descent:
         if memory.recent and np.any(abs(here.values - memory.recent[-1]) > TOLERANCE * here.scales):
             memory.restart()  # The mesh or the problem has changed, so the past says nothing.
         recent, weights = np.array(memory.recent), np.r_[1, memory.multipliers]
-        if np.any(self._violations(here.values) > TOLERANCE * ~self._unequal):
+        slack = TOLERANCE * ~self._unequal if self._scale.final else RATE / 2
+        if np.any(self._violations(here.values) > slack):
             still = len(recent) > WINDOW and np.all(np.ptp(recent, 0) <= TOLERANCE * here.scales)
             self.status = "constraints_unmet" if still and memory.cap > 10 else "running"
-        elif memory.stale >= 2 * WINDOW:
+        elif memory.stale >= (1 + self._scale.final) * WINDOW and not memory.exploring:
             # Large jumps, or a hole that comes and goes, never let the values stand still.
             if here.values @ weights - memory.lowest < 2 * JUMPS[0] * here.scales[0]:
                 self.status = "converged"

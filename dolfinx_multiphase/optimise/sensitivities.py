@@ -70,6 +70,7 @@ class Sensitivities:
         self._area = sum(share * dGamma(boundary(region)) for region in sides)
         self.symmetry = Symmetry(design._vertices, design._copies)
         self.symmetry.observe(design._values)
+        design._values = self.symmetry.snapped(design._values)
 
     def area(self) -> float:
         """Return the total area of the interfaces."""

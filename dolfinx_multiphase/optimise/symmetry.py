@@ -79,6 +79,16 @@ class Symmetry:
             values = (values + mirror(values)) / 2
         return self._vertices.images.mean(values)
 
+    def snapped(self, values: np.ndarray) -> np.ndarray:
+        """Return level sets that agree exactly with their images where they did to rounding.
+
+        Where a surface passes through a vertex, rounding would cut the two halves differently.
+        """
+        for mirror in self.mirrors:
+            images = mirror(values)
+            values = np.where(abs(values - images) < mirror.rounding, (values + images) / 2, values)
+        return values
+
     def united(self, shape: np.ndarray) -> np.ndarray:
         """Return the level set of a shape together with all of its mirror images."""
         for mirror in 2 * self.mirrors:

@@ -70,7 +70,7 @@ class Plan:
         tolerance = TOLERANCE * (0.7 if final else 3)
         # A ball has twice the curvature of a disc, and a tetrahedron is long for its volume.
         rounding = ROUNDING[final] * ACROSS[self.dim] / 2 / (self.dim - 1)
-        return Scale(h, limits, self.limits.max(), rounding, tolerance)
+        return Scale(h, limits, self.limits.max(), rounding, tolerance, final)
 
 
 def make_plan(
