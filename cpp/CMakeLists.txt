@@ -1,3 +1,11 @@
+# The C++ core: one shared library with a C interface, which geometry/core.py loads through cffi.
+#
+#   interface/    core.h, the C interface; its error handling and argument checks
+#   numbers/      dual numbers, double-double numbers, and compilation for AVX2
+#   cutting/      the polytope cutter, cell classification, connected bodies, distances
+#   integration/  moment fitting, Gauss rules on cut pieces, the kernels that DOLFINx calls
+#   derivatives/  shape derivatives, by dual numbers and by shape calculus
+
 cmake_minimum_required(VERSION 3.21)
 project(dolfinx_multiphase LANGUAGES CXX)
 
@@ -11,7 +19,8 @@ set(CMAKE_CXX_EXTENSIONS OFF)
 add_compile_options(-Wall -Wextra -Wpedantic -Wshadow -Wno-psabi -fno-math-errno -fopenmp-simd)
 # Double-double arithmetic needs every product rounded as written.
 add_compile_options(-ffp-contract=off)
-set_source_files_properties(integrand.cpp polynomial.cpp
+# These two use no such numbers, and gain from fused multiply-adds.
+set_source_files_properties(integration/integrand.cpp integration/polynomial.cpp
   PROPERTIES COMPILE_OPTIONS -ffp-contract=fast)
 if(DM_WARNINGS_AS_ERRORS)
   add_compile_options(-Werror)
@@ -22,15 +31,19 @@ if(DM_SANITIZE)
 endif()
 
 add_library(dm_core SHARED
-  classify.cpp components.cpp core.cpp distance.cpp exact.cpp gradient.cpp integrand.cpp
-  kernels.cpp pieces.cpp polynomial.cpp quadrature.cpp snapshot.cpp)
+  cutting/classify.cpp cutting/components.cpp cutting/distance.cpp
+  derivatives/exact.cpp derivatives/gradient.cpp
+  integration/integrand.cpp integration/kernels.cpp integration/pieces.cpp
+  integration/polynomial.cpp integration/quadrature.cpp
+  interface/core.cpp interface/snapshot.cpp)
+target_include_directories(dm_core PUBLIC .)
 set_target_properties(dm_core PROPERTIES CXX_VISIBILITY_PRESET hidden SUFFIX .so)
 install(TARGETS dm_core LIBRARY DESTINATION dolfinx_multiphase/geometry)
-install(FILES core.h DESTINATION dolfinx_multiphase/geometry)
+# cffi reads the declarations from beside the library, when the package is imported.
+install(FILES interface/core.h DESTINATION dolfinx_multiphase/geometry)
 
 if(DM_SANITIZE)
   file(GLOB tests CONFIGURE_DEPENDS ../tests/core/*.cpp)
   add_executable(properties ${tests})
-  target_include_directories(properties PRIVATE .)
   target_link_libraries(properties PRIVATE dm_core)
 endif()

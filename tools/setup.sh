@@ -43,7 +43,8 @@ echo "$python" >build/python
 
 # Users build without -Werror, so that a newer compiler's warnings cannot stop them.
 case $extra in dev*) strict=ON ;; *) strict=OFF ;; esac
-wanted=$({ echo "$python" && cat pyproject.toml cpp/*; } | cksum)
+# Install again whenever the interpreter, the dependencies or the C++ sources have changed.
+wanted=$({ echo "$python" && cat pyproject.toml cpp/CMakeLists.txt cpp/*/*; } | cksum)
 if [ "$(cat "build/installed-$1" 2>/dev/null)" != "$wanted" ] ||
   ! "$python" -I -c 'import dolfinx_multiphase' 2>/dev/null; then
   echo "Installing into $python"

@@ -3,7 +3,7 @@
 /// Taking statuses and arrays from the core's C interface.
 
 #pragma once
-#include "core.h"
+#include "interface/core.h"
 #include <cstdio>
 #include <cstdlib>
 #include <vector>

@@ -3,7 +3,7 @@
 /// Set expressions, evaluated while the signs of some level sets are still unknown.
 
 #pragma once
-#include "core.h"
+#include "interface/core.h"
 #include <vector>
 
 namespace dm {

@@ -3,7 +3,7 @@
 /// Evaluating a form's integrand at any point of a cell, through an FFCx kernel of one point.
 
 #pragma once
-#include "core.h"
+#include "interface/core.h"
 #include <array>
 #include <vector>
 

@@ -1,7 +1,12 @@
 // SPDX-License-Identifier: MIT
-#include "integrand.h"
-#include "interface.h"
-#include "vectorised.h"
+/// @file
+/// The element tensor from a kernel of one point. At each quadrature point, that kernel returns the
+/// matrix D which couples the test and trial jets (values and derivatives; see forms/jets.py). With
+/// B the basis functions' jets there, the point adds its weight times B_test^T D B_trial.
+
+#include "integration/integrand.h"
+#include "interface/interface.h"
+#include "numbers/vectorised.h"
 #include <algorithm>
 #include <map>
 #include <span>

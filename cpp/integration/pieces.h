@@ -3,7 +3,7 @@
 /// Integrating over entries with a Gauss rule on each of their simplices.
 
 #pragma once
-#include "core.h"
+#include "interface/core.h"
 
 struct dm_pieces {
   virtual ~dm_pieces() = default;

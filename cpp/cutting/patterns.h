@@ -5,7 +5,7 @@
 /// This is by far the usual case. The tables are made by the general clipping code, once.
 
 #pragma once
-#include "polytope.h"
+#include "cutting/polytope.h"
 
 namespace dm {
 

@@ -1,8 +1,11 @@
 // SPDX-License-Identifier: MIT
-#include "pieces.h"
-#include "cutter.h"
-#include "integrand.h"
-#include "interface.h"
+/// @file
+/// The element tensor of a cut cell by Gauss rules: cut the cell, and integrate on each simplex.
+
+#include "integration/pieces.h"
+#include "cutting/cutter.h"
+#include "integration/integrand.h"
+#include "interface/interface.h"
 
 namespace dm {
 namespace {

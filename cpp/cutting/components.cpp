@@ -2,8 +2,8 @@
 /// @file
 /// The connected bodies of a region, found on its pieces, so that one cell can hold several.
 
-#include "cutter.h"
-#include "interface.h"
+#include "cutting/cutter.h"
+#include "interface/interface.h"
 
 namespace dm {
 namespace {

@@ -3,8 +3,8 @@
 /// Measures and normals of simplices that are given in barycentric coordinates.
 
 #pragma once
-#include "dual.h"
-#include "vectorised.h"
+#include "numbers/dual.h"
+#include "numbers/vectorised.h"
 #include <cstddef>
 
 namespace dm {

@@ -2,8 +2,8 @@
 /// @file
 /// Exact distances from points to a set of points, segments or triangles, by a tree of boxes.
 
-#include "interface.h"
-#include "simplex.h"
+#include "cutting/simplex.h"
+#include "interface/interface.h"
 #include <algorithm>
 
 namespace dm {

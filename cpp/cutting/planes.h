@@ -3,7 +3,7 @@
 /// The distinct planes that cut one cell. The rules for degenerate geometry are here.
 
 #pragma once
-#include "expression.h"
+#include "cutting/expression.h"
 #include <algorithm>
 #include <array>
 #include <bit>

@@ -6,7 +6,7 @@
 /// value of x^2 at 3 and its slope. With N such units, one evaluation gives N partial derivatives.
 
 #pragma once
-#include "double_double.h"
+#include "numbers/double_double.h"
 #include <array>
 
 namespace dm {

@@ -4,9 +4,16 @@
 ///
 /// DOLFINx gives a kernel one set of coefficients per cell, but a cell can hold any number of
 /// surface pieces, each with its own weights and normal. These kernels loop over them.
+///
+/// A kernel is a bare function pointer, and DOLFINx's assemblers pass it no data of ours. What it
+/// needs therefore arrives as ordinary form data, which forms/kernels.py adds to the form:
+///
+/// - c[0], the first constant, is the address of the form's array of dm_integral, as a double. A
+///   double holds every integer below 2^53 exactly, and user-space addresses are below that.
+/// - w[cell_offset], the last coefficient, is a DG0 function that holds each cell's number.
 
-#include "integrand.h"
-#include "pieces.h"
+#include "integration/integrand.h"
+#include "integration/pieces.h"
 #include <algorithm>
 #include <array>
 #include <functional>
@@ -17,12 +24,15 @@ namespace {
 
 constexpr double not_a_number = std::numeric_limits<double>::quiet_NaN();
 
+/// Add one cell's or facet's share of integral `index` to the element tensor A. The other arguments
+/// are those of a UFCx kernel. Inlining would copy this into all DM_MAX_INTEGRALS callers.
 __attribute__((noinline)) void run(double* A, const double* w, const double* c,
                                    const double* coordinates, const int* entity,
                                    const uint8_t* permutation, int index) noexcept {
   dm_integral& self = reinterpret_cast<dm_integral*>(uintptr_t(c[0]))[index];
   const auto kernel = reinterpret_cast<dm::Kernel>(self.kernel);
   c += self.constants_offset;
+  // Sampling for a shape derivative: each entry's result is kept apart, and A stays zero.
   if (self.output) {
     std::copy_n(w, self.num_packed, self.scratch);
     std::copy_n(self.normals, self.num_normal, self.scratch + self.normal_offset);
@@ -30,14 +40,17 @@ __attribute__((noinline)) void run(double* A, const double* w, const double* c,
     self.normals += self.num_normal, self.output += self.output_size;
     return;
   }
+  // An uncut cell or facet takes FFCx's kernel as it is.
   if (self.num_entries < 0) return kernel(A, w, c, coordinates, entity, permutation, nullptr);
 
+  // Find the entries [e, last) of this cut cell or facet. A simplex has at most 4 facets.
   const int64_t key = 4 * int64_t(w[self.cell_offset]) + (self.on_facets ? entity[0] : 0);
   int64_t e = std::lower_bound(self.keys, self.keys + self.num_entries, key) - self.keys;
   int64_t last = e;
   while (last < self.num_entries && self.keys[last] == key) ++last;
   // Only coefficients that were packed before the level sets moved can name an unknown cell.
   if (e == last) return void(A[0] = not_a_number);
+  // Gauss rules on the pieces. No exception may cross the assembler, so NaN reports a failure.
   if (self.pieces) {
     try {
       self.pieces->add(e, last, A, w, c, coordinates);
@@ -46,6 +59,8 @@ __attribute__((noinline)) void run(double* A, const double* w, const double* c,
     }
     return;
   }
+  // Moment fitting. FFCx's kernel reads the weights and the normal as two more coefficients, after
+  // the user's, and adds to A.
   std::copy_n(w, self.num_packed, self.scratch);
   for (; e < last; ++e) {
     // A piece of no measure adds nothing, even if the integrand is not finite in its cell.

@@ -2,7 +2,7 @@
 /// @file
 /// Errors, memory and input checks of the C interface.
 
-#include "interface.h"
+#include "interface/interface.h"
 #include <cstdio>
 
 namespace {

@@ -1,14 +1,24 @@
 // SPDX-License-Identifier: MIT
 /// @file
-/// The recursive cut of one cell, for any scalar type.
+/// The polytope cutter of the paper's Section 4.2, for one cell and any scalar type.
 ///
-/// A piece is split only by planes that can still change the verdict on it, so the work follows
-/// the pieces present. Buffers are reused from cell to cell.
+/// A P1 level set vanishes on a plane within each cell. The cell is clipped by one plane after
+/// another, and the convex pieces that belong to the region are split into simplices:
+///
+///     Algorithm 1, RecursiveCut            descend()
+///     Algorithm 2, CutAndSimplexifyCell    cut_cell(), then simplexify()
+///     Algorithm 3, CutAndSimplexifyFacet   cut_plane(), then simplexify()
+///     Algorithm 4, Dualise                 seed()
+///
+/// The paper builds the whole binary tree and then selects leaves. Here the set expression is
+/// evaluated on the way down. Its verdict on a piece is yes, no, or a level set whose sign it still
+/// needs. Only that level set's plane splits the piece, so n level sets need not cost 2^n pieces.
+/// Buffers are reused from cell to cell.
 
 #pragma once
-#include "patterns.h"
-#include "planes.h"
-#include "simplex.h"
+#include "cutting/patterns.h"
+#include "cutting/planes.h"
+#include "cutting/simplex.h"
 
 namespace dm {
 
@@ -189,6 +199,9 @@ private:
     return result;
   }
 
+  /// Algorithm 1. Visit the polytope if the `pending` verdict is yes, and drop it if that is no.
+  /// Otherwise split it by the plane of that level set, and descend into both sides. `state` holds
+  /// the signs known so far. Each depth has its own buffer, so the recursion allocates little.
   template <int K, class Decide, class Visit>
   void descend(const Polytope<K>& polytope, State state, Verdict pending,
                PerDepth<Polytope<K>>& buffers, int depth, Decide& decide, Visit& visit) {

@@ -2,8 +2,8 @@
 /// @file
 /// Keeping a copy of a level set up to date, in one pass.
 
-#include "interface.h"
-#include "vectorised.h"
+#include "interface/interface.h"
+#include "numbers/vectorised.h"
 #include <algorithm>
 #include <bit>
 

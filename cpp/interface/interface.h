@@ -3,7 +3,7 @@
 /// What the functions of the C interface share: error capture, dispatch and returned arrays.
 
 #pragma once
-#include "core.h"
+#include "interface/core.h"
 #include <cstdlib>
 #include <cstring>
 #include <stdexcept>

@@ -6,6 +6,12 @@
 /// are barycentric. Arrays are row-major. A function that returns `int` returns 0 on success, and
 /// otherwise leaves a message for dm_error(); none throws. Counts, null pointers and entries are
 /// checked. Vertex numbers and values are not: that would take a pass over the mesh.
+///
+/// "The paper", here and in the other sources, is Wegert, Berggren and Challis, "Shape calculus and
+/// automatic differentiation for multi-phase level-set topology optimisation with unfitted finite
+/// elements". A CutFEM assembly calls dm_classify() to find the cut cells, dm_moments() or
+/// dm_pieces_create() for their quadrature, and dm_kernel() for a kernel that DOLFINx can run.
+/// A shape derivative calls dm_gradient().
 
 #pragma once
 #include <stdint.h>
@@ -15,6 +21,8 @@ extern "C" {
 #pragma GCC visibility push(default)
 
 // cffi: begin
+// A mask of level sets is one uint64_t. Each integral of a form needs a kernel function of its own,
+// and these are made when the core is compiled.
 enum { DM_MAX_LEVEL_SETS = 64, DM_MAX_INTEGRALS = 512 };
 enum { DM_LEVEL_SET, DM_NOT, DM_AND, DM_OR };
 

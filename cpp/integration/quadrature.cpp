@@ -1,10 +1,14 @@
 // SPDX-License-Identifier: MIT
 /// @file
 /// Quadrature on cut pieces: moments of a polynomial basis, and the simplices themselves.
+///
+/// The moments of an entry E are m_k = integral over E of p_k, for the orthogonal polynomials p_k
+/// up to some degree. Each is summed over E's simplices, by a Gauss rule that is exact for it.
+/// geometry/cut.py turns the moments into the weights of moment fitting.
 
-#include "cutter.h"
-#include "interface.h"
-#include "polynomial.h"
+#include "cutting/cutter.h"
+#include "integration/polynomial.h"
+#include "interface/interface.h"
 #include <span>
 
 namespace dm {

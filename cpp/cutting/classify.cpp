@@ -2,9 +2,9 @@
 /// @file
 /// Sort all cells into outside, inside and cut. This is the only pass over the whole mesh.
 
-#include "cutter.h"
-#include "interface.h"
-#include "vectorised.h"
+#include "cutting/cutter.h"
+#include "interface/interface.h"
+#include "numbers/vectorised.h"
 #include <utility>
 
 namespace dm {

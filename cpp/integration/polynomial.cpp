@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: MIT
-#include "polynomial.h"
-#include "interface.h"
-#include "vectorised.h"
+#include "integration/polynomial.h"
+#include "interface/interface.h"
+#include "numbers/vectorised.h"
 
 namespace dm {
 namespace {

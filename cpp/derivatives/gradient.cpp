@@ -1,9 +1,18 @@
 // SPDX-License-Identifier: MIT
 /// @file
 /// Shape derivatives by running the cutter on dual numbers, and their assembly by either method.
+///
+/// This is the paper's Algorithm 5. The level sets' values at the cell's vertices are the dual
+/// variables, so each simplex S comes out of the cutter with the derivatives of its vertices x_v
+/// and of its measure |S|. The integrand f never sees a dual number, since by the chain rule
+///
+///     d(integral of f over S) = d|S| mean(f) + |S| sum over v of mean(lambda_v grad f) . dx_v,
+///
+/// where lambda_v are the barycentric coordinates of S. A surface adds (integral of df/dn) . dn, in
+/// which n is the normal as an argument of f. That integral is the "cotangent".
 
-#include "exact.h"
-#include "interface.h"
+#include "derivatives/exact.h"
+#include "interface/interface.h"
 #include <functional>
 #include <optional>
 #include <span>

@@ -1,9 +1,38 @@
 // SPDX-License-Identifier: MIT
 /// @file
-/// The theorems, applied in the reference cell. Throughout, f is the entry's polynomial and w the
-/// linear shape function of one vertex. Jumps across facets arise by summing over cells.
+/// The shape derivative by shape calculus: Theorems 3.10, 3.15 and 3.18 of the paper, which are its
+/// first, second and third.
+///
+/// Perturb a level set to phi + t w, where w is the hat function of one vertex. Its zero set G then
+/// moves against the normal n = grad phi / |grad phi|, at the speed w / |grad phi|. For the
+/// integral J of f, the derivative by t at 0 is:
+///
+/// - Theorem 3.10, over a region that lies in phi < 0. See region().
+///
+///       dJ = - integral of f w / |grad phi|, over the part of G that bounds the region.
+///
+/// - Theorem 3.18, over a piece of G. See surface() and rim(). The piece's rim is where it ends on
+///   another plane psi = 0, with the piece in psi < 0. That plane is a mesh facet, the outer
+///   boundary or another level set. With c = |grad phi x grad psi|,
+///
+///       dJ = - integral of (n . grad f) w / |grad phi|, over the piece,
+///            + integral of f w (n . grad psi) / c, over the rim.
+///
+/// - Theorem 3.15, over that piece when psi is perturbed instead. See rim().
+///
+///       dJ = - integral of f w |grad phi| / c, over the rim on psi = 0.
+///
+///   The paper prints this without the minus sign. Raising psi shortens the piece, so the integral
+///   of a positive f must fall.
+///
+/// If f depends on n, the turning of the normal adds a term that the theorems do not have:
+/// (integral of df/dn) . (I - n n^T) grad w / |grad phi|.
+///
+/// All is done in the reference cell, where f already includes the map to physical space. Each cell
+/// adds its own side of a facet, so the jump terms of Theorem 3.18 arise in the sum over cells. In
+/// 2D a rim is a point, and its integral is the value there.
 
-#include "exact.h"
+#include "derivatives/exact.h"
 
 namespace dm {
 namespace {
@@ -30,6 +59,7 @@ void add(std::array<double, N>& sum, double factor, const std::array<double, N>&
   for (std::size_t j = 0; j < N; ++j) sum[j] += factor * term[j];
 }
 
+/// The measure of one part of a rim: an edge's length in 3D, and 1 for a point in 2D.
 template <int D, std::size_t N> double rim_size(const Simplex<double, D, N>& edge) {
   if constexpr (N == 1) return 1;
   Vector<double, D> tangent;
@@ -42,7 +72,7 @@ template <int D, std::size_t N> double rim_size(const Simplex<double, D, N>& edg
 template <int D, std::size_t N>
 Simplex<double, D, N> beside(Simplex<double, D, N> s, const Point<double, D>& phi, double sign) {
   const auto vertex = sign < 0 ? std::ranges::min_element(phi) : std::ranges::max_element(phi);
-  constexpr double step = 0x1p-46;
+  constexpr double step = 0x1p-46; // 64 rounding units of a barycentric coordinate
   for (Point<double, D>& x : s.points) {
     for (double& coordinate : x) coordinate *= 1 - step;
     x[vertex - phi.begin()] += step;
@@ -68,7 +98,8 @@ template <int D> void ShapeCalculus<D>::differentiate(Local<D>& local) {
   });
 }
 
-/// The mean of f w on a simplex, for each w.
+/// The mean of f w on a simplex, for the hat function w of each of the cell's vertices. Each w is
+/// linear, so it is the sum of its values at the simplex's vertices times their own hat functions.
 template <int D>
 template <std::size_t N>
 auto ShapeCalculus<D>::against_hats(const Simplex<double, D, N>& simplex, const double* f) const
@@ -93,8 +124,8 @@ auto ShapeCalculus<D>::against_hats(const Simplex<double, D, N>& simplex, Integr
   return result;
 }
 
-/// Theorem 1: -f w / |grad phi| where the plane has the region behind it, and the opposite where
-/// it has the region ahead.
+/// Theorem 3.10 for plane p: -f w / |grad phi| where the region lies behind the plane (phi < 0) and
+/// not ahead of it, and the opposite where it lies only ahead. `sign` runs over these two cases.
 template <int D>
 template <class C>
 void ShapeCalculus<D>::region(C& cutter, Local<D>& local, int p) {
@@ -120,7 +151,7 @@ void ShapeCalculus<D>::region(C& cutter, Local<D>& local, int p) {
   }
 }
 
-/// Theorem 3's first term, -(df/dn) w / |grad phi|; the turning of the normal; and the rim.
+/// All terms of one surface entry: the first of Theorem 3.18, the rim's, and the normal's turning.
 template <int D> template <class C> void ShapeCalculus<D>::surface(C& cutter, Local<D>& local) {
   const int p = local.plane / 2, size = _basis.size();
   const Vector<double, D> normal = cutter.normal(p);
@@ -147,6 +178,7 @@ template <int D> template <class C> void ShapeCalculus<D>::surface(C& cutter, Lo
         }
       }
     });
+    // The rim: a segment's two ends in 2D, and in 3D the edge that leaves each corner of a polygon.
     for (const Corner<D - 1>& corner : piece) {
       if constexpr (D == 2) {
         rim(cutter.simplex(std::array{corner.point}), corner.face[0], state, local);
@@ -157,6 +189,8 @@ template <int D> template <class C> void ShapeCalculus<D>::surface(C& cutter, Lo
       }
     }
   });
+  // The turning of the normal. In the reference cell, grad w is the i-th unit vector for vertex
+  // i + 1, and minus their sum for vertex 0. An odd `plane` means that the normal is -n.
   for (int i = 0; i < D; ++i) {
     const double tangential = cotangent[i] - dot(normal, cotangent) * normal[i];
     const double turn = (local.plane % 2 ? -speed : speed) * tangential;
@@ -166,9 +200,9 @@ template <int D> template <class C> void ShapeCalculus<D>::surface(C& cutter, Lo
 }
 
 /// The terms on an edge where the surface phi = 0 ends at psi = 0, the piece lying in psi < 0.
-/// With c = |grad phi x grad psi|, moving phi gives f w (n . grad psi) / c, which is Theorem 3's
-/// term for facets, the outer boundary and junctions alike. Moving psi gives -f w |grad phi| / c,
-/// which is Theorem 2.
+/// With c = |grad phi x grad psi|, moving phi gives f w (n . grad psi) / c. That is each of the
+/// last three terms of Theorem 3.18, since the paper's |d phi / dN| is c / |grad psi|. Moving psi
+/// gives -f w |grad phi| / c, which is Theorem 3.15. `label` names the facet or plane of psi.
 template <int D>
 template <std::size_t N>
 void ShapeCalculus<D>::rim(const Simplex<double, D, N>& edge, int label, State state,
@@ -179,12 +213,13 @@ void ShapeCalculus<D>::rim(const Simplex<double, D, N>& edge, int label, State s
   double side = 1;
   if (other < 0) {
     if (_planes.flat(p, label, _negligible)) return flat_rim(edge, label, local);
-    psi[label] = -1;
+    psi[label] = -1; // Minus the barycentric coordinate that vanishes on this facet of the cell
   } else {
     if ((state.inside & _planes[other].members) != _planes[other].back) side = -1;
     add(psi, side, _planes[other].phi);
   }
   const double cross = cross_length(phi, psi), slope = length(gradient(phi));
+  // Planes that are parallel to within 256 rounding units have no rim that could be located.
   if (cross <= (other < 0 ? 0 : 0x1p-44 * slope * length(gradient(psi)))) return;
   const double size = rim_size(edge);
   const Values means = local.integrand ? against_hats(edge, *local.integrand)[0]

@@ -3,7 +3,7 @@
 /// Dubiner's orthogonal polynomials on the reference simplex, and their means on smaller simplices.
 
 #pragma once
-#include "core.h"
+#include "interface/core.h"
 #include <vector>
 
 namespace dm {

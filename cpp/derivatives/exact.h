@@ -1,11 +1,11 @@
 // SPDX-License-Identifier: MIT
 /// @file
-/// Shape derivatives from Theorems 1 to 3 of Wegert, Berggren and Challis, with no dual numbers.
+/// Shape derivatives from the paper's three theorems, with no dual numbers. exact.cpp states them.
 
 #pragma once
-#include "cutter.h"
-#include "integrand.h"
-#include "polynomial.h"
+#include "cutting/cutter.h"
+#include "integration/integrand.h"
+#include "integration/polynomial.h"
 
 namespace dm {
 
@@ -18,6 +18,7 @@ template <int D> struct Local {
   const double* cotangent;   ///< (D), for a surface
   const double* turning;     ///< (D, basis size), if any level set is negligible
   Mask wanted;               ///< The planes to differentiate by
+  /// The result: slopes[p][j] is the derivative by plane p's value at the cell's vertex j.
   std::array<Point<double, D>, DM_MAX_LEVEL_SETS> slopes;
 };
 
