@@ -1,5 +1,10 @@
 # SPDX-License-Identifier: MIT
-"""Everything that reaches below the public Python interfaces of DOLFINx, Basix and UFL."""
+"""Everything that reaches below the public Python interfaces of DOLFINx, Basix and UFL.
+
+A new release of DOLFINx should need changes only here. Most of it rests on one fact: DOLFINx reads
+an object's ``_cpp_object`` whenever it uses it. Making that a property lets a form or a function be
+live, which is to say that it follows the level sets with no ``update()`` to call.
+"""
 
 import copy
 import functools
@@ -18,13 +23,15 @@ import dolfinx
 import ufl
 from dolfinx import cpp, fem
 
+#: In the order of a UFCx form's ``form_integral_offsets``.
 INTEGRAL_TYPES = ("cell", "exterior_facet", "interior_facet", "vertex", "ridge")
 
 
 class NodeElement(basix.ufl._QuadratureElement):
     """An element whose i-th basis function is 1 at the i-th point of whatever rule is in use.
 
-    A quadrature element does that for one rule on cells. This one also does it on facets.
+    A coefficient in it carries the weights of moment fitting into FFCx's kernel. A quadrature
+    element would do that for one rule on cells. This one also does it on facets.
     """
 
     def __init__(self, cell: basix.CellType, size: int) -> None:

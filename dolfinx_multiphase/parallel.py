@@ -1,5 +1,9 @@
 # SPDX-License-Identifier: MIT
-"""Errors that reach every rank, and sums over ghosted arrays."""
+"""Errors that reach every rank, and sums over ghosted arrays.
+
+An exception on one rank alone leaves the others waiting in their next collective call. So any check
+of rank-local data goes through :func:`require` or :func:`collective`.
+"""
 
 import pickle
 from collections.abc import Iterator
@@ -13,14 +17,30 @@ from dolfinx import la
 
 
 def require(comm: MPI.Comm, condition: object, error: Exception) -> None:
-    """Raise ``error`` on every rank unless ``condition`` holds on all of them."""
+    """Raise ``error`` on every rank unless ``condition`` holds on all of them. Collective.
+
+    Example:
+        >>> require(MPI.COMM_WORLD, MPI.COMM_WORLD.rank != 0, ValueError("Rank 0 objects."))
+        Traceback (most recent call last):
+        ValueError: Rank 0 objects.
+    """
     if not comm.allreduce(bool(condition), op=MPI.LAND):
         raise error
 
 
 @contextmanager
 def collective(comm: MPI.Comm) -> Iterator[None]:
-    """Raise on every rank if the block, which must not communicate, raises on any."""
+    """Raise on every rank if the block, which must not communicate, raises on any. Collective.
+
+    Example:
+        >>> try:
+        ...     with collective(MPI.COMM_WORLD):
+        ...         if MPI.COMM_WORLD.rank == 0:
+        ...             open("missing.txt")
+        ... except FileNotFoundError:
+        ...     print("Every rank gets here.")
+        Every rank gets here.
+    """
     error = None
     try:
         yield
@@ -78,7 +98,7 @@ def _blank(kind: type[BaseException], message: str) -> BaseException:
 
 
 def accumulate(vector: la.Vector) -> np.ndarray:
-    """Sum the copies of each entry across ranks, and return the array with its ghosts."""
+    """Sum the copies of each entry across ranks, and return the array with ghosts. Collective."""
     vector.scatter_reverse(la.InsertMode.add)
     vector.scatter_forward()
     return vector.array

@@ -1,5 +1,10 @@
 # SPDX-License-Identifier: MIT
-"""Derivatives of functionals by the values of their level sets."""
+"""Shape derivatives: those of functionals by the values of their level sets.
+
+A level set enters an integral in two ways. It moves the domain, and the C++ core differentiates
+that, from samples of the integrand on the cut cells (``geometry/derivatives.py``). It may also be a
+coefficient of the integrand, and UFL differentiates that (:func:`partial_derivative`).
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -83,7 +88,10 @@ class _Gradient:
         check_data(J)
         mesh = level_sets[0].function_space.mesh
         if not J.empty() and mesh_of_form(J) is not mesh:
-            raise ValueError("The functional and the level sets are on different meshes.")
+            raise ValueError(
+                "The functional and the level sets are on different meshes. Differentiate by the "
+                "level sets that the functional's regions were made from."
+            )
         for phi in level_sets:
             if isinstance(phi, Combination):
                 raise ValueError(
@@ -120,6 +128,8 @@ class _Gradient:
             return self._sampler.sample(index, rows[batch], normals, self._shape)[:, :size]
 
         # The cutter's level sets may be combinations of ours, and then the chain rule follows.
+        # rates[i, j] is the derivative of its j-th by our i-th. One that is plainly ours has its
+        # derivative added in place, and any other in an array of its own.
         rates = np.array([term.support.domain._rates(phi) for phi in self._level_sets])
         targets = [arrays[id(phi)] for phi in self._level_sets]
         plain = [column.sum() == 1 and np.count_nonzero(column) == 1 for column in rates.T]
@@ -155,19 +165,35 @@ class _Gradient:
 def shape_gradient(
     J: ufl.Form | fem.Form, level_sets: Sequence[fem.Function], method: str = "dual"
 ) -> list[la.Vector]:
-    """Differentiate a functional by the value of each level set at each of its dofs. Collective.
+    r"""Return a functional's shape derivative by each level set, at each of its dofs. Collective.
+
+    Entry j is the derivative of J by t at :math:`\phi + t w_j`, where :math:`w_j` is the hat
+    function of dof j. For the integral of f over :math:`\{\phi < 0\}` it is
+
+    .. math:: dJ(w_j) = -\int_{\phi = 0} \frac{f\, w_j}{|\nabla \phi|} \, dS.
 
     The derivative takes in the moving regions, surfaces, cut facets and normals, and the level
-    sets where they appear in an integrand. Other coefficients are held fixed.
+    sets where they appear in an integrand. Other coefficients are held fixed: for a functional of a
+    solution, use :class:`ReducedFunctional`. :class:`HilbertianExtension` turns it into a speed.
 
     Args:
         J: A UFL functional, or the result of :func:`form` for one.
         level_sets: The level sets to differentiate by. Any others stay fixed.
-        method: ``"dual"`` runs the cutter on dual numbers. ``"exact"`` uses shape calculus,
-            where the integral is exact. For other integrands both differentiate the Gauss rule.
+        method: ``"dual"`` runs the cutter on dual numbers, which is Algorithm 5 of Wegert, Berggren
+            and Challis. ``"exact"`` uses their Theorems 3.10, 3.15 and 3.18, where the integral is
+            exact. For other integrands both differentiate the Gauss rule.
 
     Returns:
         One vector for each level set, summed across ranks and with its ghosts up to date.
+
+    Example:
+        Raising a signed distance everywhere takes area away, at a rate of the boundary's length.
+
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> phi = dm.level_set(square, lambda x: x[0] - 0.3)
+        >>> (dJ,) = dm.shape_gradient(1 * dm.dx(dm.Region(phi)), [phi])
+        >>> round(square.comm.allreduce(float(dJ.array[: dJ.index_map.size_local].sum())), 9)
+        -1.0
     """
     source, functions = functional_source(J), check_level_sets(level_sets)
     exact = check_method(method) == "exact"

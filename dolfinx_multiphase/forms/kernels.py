@@ -1,5 +1,22 @@
 # SPDX-License-Identifier: MIT
-"""Compiled terms, bound to the cells, facets and weights of the current geometry."""
+"""Compiled terms, bound to the cells, facets and weights of the current geometry.
+
+DOLFINx's assemblers give a kernel the cell's coordinates, coefficients and constants, and nothing
+of ours: not even the cell's number. A cut cell needs its weights, and may hold any number of
+surface pieces. Rather than copy the assemblers, each term is given a wrapper kernel from
+``cpp/integration/kernels.cpp``, which finds its data through two additions to the form:
+
+- The first constant holds the address of an array of ``dm_integral`` records, one for each term.
+  A record points to FFCx's kernel, and to the cut cells' weights and normals.
+- The last coefficient is a DG0 function that holds each cell's number, by which the wrapper finds
+  the cell's entries in the record.
+
+So the constants are [address, FFCx's constants], and DOLFINx packs the coefficients as
+[the user's, cell number]. The wrapper hands FFCx's kernel [the user's, normal, weights].
+
+The records hold raw pointers, so the form keeps every array that they point to. A C++ form from
+:meth:`KernelForm.bound` is valid only while its Python form lives, and until that is bound again.
+"""
 
 import math
 from collections.abc import Sequence
@@ -18,10 +35,19 @@ from dolfinx_multiphase.forms.pointwise import Pointwise
 from dolfinx_multiphase.forms.supports import Entities, ordinary_entities
 from dolfinx_multiphase.geometry.background import background
 from dolfinx_multiphase.geometry.core import ffi, lib, pointer
-from dolfinx_multiphase.geometry.sets import Surface, current_cuts
+from dolfinx_multiphase.geometry.current import current_cuts
+from dolfinx_multiphase.geometry.sets import Surface
 from dolfinx_multiphase.geometry.triangulation import cell_corners
 from dolfinx_multiphase.parallel import require
 from ufl.algorithms import extract_type
+
+#: The coefficients that an integral uses reach DOLFINx as int8 indices, and the cell's number takes
+#: one more.
+MAX_COEFFICIENTS = 126
+
+#: An entry's key is this times its cell, plus its local facet, of which a tetrahedron has four.
+#: ``cpp/integration/kernels.cpp`` forms the same key.
+KEYS_PER_CELL = 4
 
 
 class KernelForm(LiveForm):
@@ -53,7 +79,8 @@ class KernelForm(LiveForm):
     ) -> None:
         if len(terms) > lib.DM_MAX_INTEGRALS:
             raise ValueError(
-                f"A form can have at most {lib.DM_MAX_INTEGRALS // 2} distinct measures. "
+                f"A form can have at most {lib.DM_MAX_INTEGRALS // 2} distinct measures, or "
+                f"{lib.DM_MAX_INTEGRALS} kernels, and this one needs {len(terms)} kernels. "
                 "Join regions with |, or assemble the form in parts."
             )
         self.terms, self.entity_maps = terms, entity_maps or []
@@ -65,9 +92,12 @@ class KernelForm(LiveForm):
         }
         self.options = form_compiler_options, jit_options
         self._records = ffi.new("dm_integral[]", max(len(terms), 1))
+        # A constant must have the form's scalar type. A float64 holds every integer below 2^53
+        # exactly, and user-space addresses are below that, so the pointer survives the journey.
         address = float(int(ffi.cast("uintptr_t", self._records)))
         self._constants = [fem.Constant(mesh, address)]
         self._coefficients: list[Any] = []
+        # For each term that UFL has not found to be zero, the coefficients that it reads.
         self._used: dict[int, list[int]] = {}
         self._integrands: dict[int, Any] = {}
         compiled: tuple = None, None, None
@@ -84,6 +114,8 @@ class KernelForm(LiveForm):
             compiled = compiled if tabulated else self._module_of_points
         super().__init__(mesh, spaces, compiled)
         self._check_coefficients()
+        # The cell's number is packed after the user's coefficients. A record with -1 entries is for
+        # uncut cells, and _rows() sets the count of the others.
         packed = sum(c.ufl_element().dim for c in self._coefficients)
         for term, record in zip(terms, self._records):
             record.on_facets = term.integral.integral_type() != "cell"
@@ -128,10 +160,17 @@ class KernelForm(LiveForm):
 
     def _check_coefficients(self) -> None:
         """Refuse what DOLFINx cannot pack, and prepare the meshes for the rest. Collective."""
-        if len(self._coefficients) > 126:
-            raise ValueError("A form with cut measures can have at most 126 coefficients.")
-        if not all(isinstance(c, fem.Function) for c in self._coefficients):
-            raise TypeError("Each coefficient of the form must be a dolfinx.fem.Function.")
+        if len(self._coefficients) > MAX_COEFFICIENTS:
+            raise ValueError(
+                f"A form with cut measures can have at most {MAX_COEFFICIENTS} coefficients, and "
+                f"this one has {len(self._coefficients)}. Assemble it in parts."
+            )
+        for coefficient in self._coefficients:
+            if not isinstance(coefficient, fem.Function):
+                raise TypeError(
+                    "Each coefficient of the form must be a dolfinx.fem.Function, but "
+                    f"{coefficient} is a {type(coefficient).__name__}."
+                )
         # Packing would make the permutations, which is collective, but only ranks that hold pieces
         # pack for a gradient.
         for V in (c.function_space for c in self._coefficients):
@@ -149,6 +188,7 @@ class KernelForm(LiveForm):
             else self._ordinary[i]
             for i, (term, needed) in enumerate(zip(self.terms, self._domains))
         ]
+        # Reading a live function, such as a marker of isolated volumes, brings it up to date.
         for coefficient in self._coefficients:
             if isinstance(coefficient, LiveFunction):
                 coefficient.x  # noqa: B018
@@ -181,6 +221,7 @@ class KernelForm(LiveForm):
             record.normals = pointer(normals)
             integrals = [self._integral(index, rows, numbered=False)]
             bound = self.bind(integrals, self._coefficients, self._constants, self.entity_maps)
+            # The assembler only serves as the loop. The wrapper writes to the record's output.
             fem.assemble_scalar(fem.Form(bound))
         return output[:, 0]
 
@@ -218,6 +259,7 @@ class KernelForm(LiveForm):
         return np.argmax(vertices[:, None, :, None] == beside[:, :, None], axis=3).astype(np.int32)
 
     def _integral(self, index: int, rows: np.ndarray, numbered: bool) -> tuple:
+        """Describe a term to :meth:`bind`. If ``numbered``, it also reads the cell's number."""
         used = self._used[index] + [len(self._coefficients)] * numbered
         return self.terms[index].integral.integral_type(), lib.dm_kernel(index), rows, used
 
@@ -247,7 +289,7 @@ class KernelForm(LiveForm):
             return entities.whole
         rows, cut = entities.rows, entities.cut
         assert rows is not None and cut is not None
-        keys = 4 * rows[:, 0].astype(np.int64) + (rows[:, 1] if record.on_facets else 0)
+        keys = KEYS_PER_CELL * rows[:, 0].astype(np.int64) + (rows[:, 1] if record.on_facets else 0)
         self._kept.append(keys)
         record.num_entries, record.keys = len(keys), pointer(keys)
         if term.gauss:
@@ -256,4 +298,5 @@ class KernelForm(LiveForm):
             self._kept += [pieces, corners]
         elif record.num_weights or record.num_normal:
             record.weights, record.normals = map(pointer, cut.weights(term.degree))
+        # A cell with several entries is listed once, since the wrapper loops over them.
         return rows[np.diff(keys, prepend=-1) > 0]

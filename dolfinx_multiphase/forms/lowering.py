@@ -1,11 +1,16 @@
 # SPDX-License-Identifier: MIT
 """Rewriting integrals over cut measures as ordinary ones that FFCx can compile.
 
-On a cut cell, the integral of a polynomial f becomes the sum of f(x_i) W_i over fixed nodes x_i:
-the stock kernel of ``f * W * dx`` with a custom rule. Some W_i are negative, and some x_i lie
-outside the region, so any other f is left for a Gauss rule on each piece. The core supplies the
-weights, and a surface's normal, in the reference cell; the mapping to physical space is written
-here, in UFL.
+FFCx fixes its quadrature points when it compiles, but a cut cell's pieces move. Moment fitting
+keeps the points and moves the weights. With L_i the Lagrange basis on fixed nodes x_i, and E the
+part of the reference cell that is in the region, any polynomial f of the nodes' degree has
+
+    integral of f over E = sum_i f(x_i) W_i,    with W_i = integral of L_i over E.
+
+That sum is the stock kernel of ``f * W * dx``, with a custom rule of unit weights at the x_i, and W
+a coefficient whose i-th dof is its value at x_i. Some W_i are negative, and some x_i lie outside
+the region, so any other f is left for a Gauss rule on each piece. The core supplies the weights,
+and a surface's normal, in the reference cell; the mapping to physical space is written here.
 """
 
 import math
@@ -81,7 +86,7 @@ class Term:
         return expression("+") if self.sides == 2 else expression
 
     def numbered(self, index: int) -> ufl.Integral:
-        """Return the integral as FFCx should see it."""
+        """Return the integral for FFCx: with its rule, and ``index`` as its subdomain id."""
         source, metadata = self.integral, dict(self.integral.metadata())
         if self.support and self.support.has_cut:
             metadata.pop("quadrature_rule", None)
@@ -139,7 +144,8 @@ def _check_cuttable(integral: ufl.Integral) -> None:
         if element.has_custom_quadrature or element.cell.topological_dimension != tdim:
             raise ValueError(
                 "Quadrature elements and functions on facet meshes have no values within "
-                "a cut cell. Use a DG space on the background mesh."
+                f"a cut cell, and the form has a {element.family_name} element on a "
+                f"{element.cell}. Use a DG space on the background mesh."
             )
         if element.polyset_type != basix.PolysetType.standard:
             raise ValueError(
@@ -157,7 +163,7 @@ def _check_cuttable(integral: ufl.Integral) -> None:
 
 
 class Lowering:
-    """The terms of one form.
+    """The terms of one form: for each measure, one on uncut cells and up to two on cut ones.
 
     Attributes:
         normal: The coefficient that takes a surface's unit normal in the reference cell.
@@ -213,7 +219,11 @@ class Lowering:
         return ufl.replace(f, {c: Alias(c, self._mesh) for c in foreign}) if foreign else f
 
     def _on_surface(self, f: ufl.classes.Expr, surface: Surface) -> ufl.classes.Expr:
-        """Map the normal and the area from the reference cell, by Nanson's formula."""
+        """Map the normal and the area from the reference cell, by Nanson's formula.
+
+        With J the cell's Jacobian and N the reference normal, ``n = J^-T N / |J^-T N|`` and
+        ``dS = |det J| |J^-T N| dS_ref``. FFCx supplies ``|det J|``, as for any cell integral.
+        """
         if has_type(f, ufl.FacetNormal):
             raise ValueError("On dm.dGamma, use dm.normal(surface) instead of FacetNormal.")
         mapped = ufl.dot(self.normal, ufl.JacobianInverse(self._mesh))

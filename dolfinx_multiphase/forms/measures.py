@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: MIT
-"""UFL measures on regions and surfaces, and the normal."""
+"""The UFL measures of CutFEM, on regions, surfaces and the active mesh; and a surface's normal."""
 
 import itertools
 from collections.abc import Mapping
@@ -12,7 +12,8 @@ import numpy.typing as npt
 import basix.ufl
 import ufl
 from dolfinx_multiphase.forms.supports import Support
-from dolfinx_multiphase.geometry.background import background, entity_mask
+from dolfinx_multiphase.geometry.background import background
+from dolfinx_multiphase.geometry.indices import entity_mask
 from dolfinx_multiphase.geometry.reference import check_degree
 from dolfinx_multiphase.geometry.sets import Region, Surface, check_regions, check_surface
 
@@ -31,6 +32,7 @@ class support_id(int):
     support: Support
 
 
+#: The subdomain ids of cut measures. They start far above any tag that a mesh is likely to have.
 _ids = itertools.count(1_000_000)
 
 
@@ -95,7 +97,9 @@ def dx(
     scheme: str | None = None,
     metadata: dict | None = None,
 ) -> ufl.Measure:
-    """Return the measure of a region.
+    """Return the measure of a region: its uncut cells, and its part of each cut cell.
+
+    Compile forms that use it with :func:`form`. Making a measure is not collective.
 
     Args:
         region: The region to integrate over.
@@ -105,6 +109,12 @@ def dx(
             piece, with positive weights. By default the first is used where it is exact: for
             polynomials within the degree.
         metadata: As for any UFL measure.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> left = dm.Region(dm.level_set(square, lambda x: x[0] - 0.3))
+        >>> round(dm.integrate(1 * dm.dx(left)), 9)
+        0.3
     """
     return _new(Support("dx", check_regions(region)[0]), degree, metadata, scheme)
 
@@ -116,7 +126,22 @@ def dGamma(
     scheme: str | None = None,
     metadata: dict | None = None,
 ) -> ufl.Measure:
-    """Return the measure of a surface. It lies within cells, so terms take no restriction."""
+    """Return the measure of a surface. Not collective.
+
+    The surface lies within cells, so its terms take no restriction such as ``u("+")``.
+
+    Args:
+        surface: The result of :func:`interface` or :func:`boundary`.
+        degree: The quadrature degree. By default it is estimated from the integrand.
+        scheme: As for :func:`dx`.
+        metadata: As for any UFL measure.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> corner = dm.Region(dm.level_set(square, lambda x: x[0] / 0.3 + x[1] / 0.4 - 1))
+        >>> round(dm.integrate(1 * dm.dGamma(dm.boundary(corner))), 9)
+        0.5
+    """
     return _new(Support("dGamma", check_surface(surface)), degree, metadata, scheme)
 
 
@@ -137,6 +162,12 @@ def ds(
         degree: The quadrature degree. By default it is estimated from the integrand.
         scheme: As for :func:`dx`.
         metadata: As for any UFL measure.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> left = dm.Region(dm.level_set(square, lambda x: x[0] - 0.3))
+        >>> round(dm.integrate(1 * dm.ds(left)), 9)
+        1.6
     """
     check_regions(region)
     listed: np.ndarray | None = None
@@ -153,21 +184,74 @@ def dS(
     scheme: str | None = None,
     metadata: dict | None = None,
 ) -> ufl.Measure:
-    """Return the measure of the parts of interior facets that lie within a region."""
+    """Return the measure of the parts of interior facets that lie within a region. Not collective.
+
+    Discontinuous Galerkin terms take this measure. On several ranks the mesh needs ghost cells, as
+    it does for :func:`dGhost` and :func:`dActive`.
+
+    Args:
+        region: The region.
+        degree: The quadrature degree. By default it is estimated from the integrand.
+        scheme: As for :func:`dx`.
+        metadata: As for any UFL measure.
+
+    Example:
+        The region holds 0.3 of the diagonal, which is the only interior facet.
+
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 1, 1)
+        >>> left = dm.Region(dm.level_set(square, lambda x: x[0] - 0.3))
+        >>> round(dm.integrate(1 * dm.dS(left)) / 2**0.5, 9)
+        0.3
+    """
     return _new(Support("dS", check_regions(region)[0]), degree, metadata, scheme)
 
 
 def dGhost(
     region: Region, *, degree: int | None = None, metadata: dict | None = None
 ) -> ufl.Measure:
-    """Return the measure of the whole facets between a cut cell and another active cell."""
+    """Return the measure of the ghost skeleton, on which a ghost penalty acts. Not collective.
+
+    These are the whole facets between a cut cell and another cell of the region's active mesh, as
+    in Section 2.2 of Wegert, Berggren and Challis. :func:`ghost_penalty` has the usual term.
+
+    Args:
+        region: The region.
+        degree: The quadrature degree. By default it is estimated from the integrand.
+        metadata: As for any UFL measure.
+
+    Example:
+        The second column of cells is cut. It has four diagonals, three facets between its rows,
+        and four towards the first column.
+
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> left = dm.Region(dm.level_set(square, lambda x: x[0] - 0.3))
+        >>> round(dm.integrate(1 * dm.dGhost(left)) - 2**0.5, 9)
+        1.75
+    """
     return _new(Support("dGhost", check_regions(region)[0]), degree, metadata)
 
 
 def dActive(
     region: Region, *, degree: int | None = None, metadata: dict | None = None
 ) -> ufl.Measure:
-    """Return the measure of the whole facets between any two cells that hold part of a region."""
+    """Return the measure of all interior facets of a region's active mesh. Not collective.
+
+    The active mesh is the cells that hold part of the region. Its facets are taken whole, as the
+    stabilisation of a pressure needs.
+
+    Args:
+        region: The region.
+        degree: The quadrature degree. By default it is estimated from the integrand.
+        metadata: As for any UFL measure.
+
+    Example:
+        Two columns of cells are active, with eight diagonals and ten other facets inside them.
+
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> left = dm.Region(dm.level_set(square, lambda x: x[0] - 0.3))
+        >>> round(dm.integrate(1 * dm.dActive(left)) - 2 * 2**0.5, 9)
+        2.5
+    """
     return _new(Support("dActive", check_regions(region)[0]), degree, metadata)
 
 
@@ -184,6 +268,15 @@ class Normal(ufl.Coefficient):
 def normal(surface: Surface) -> ufl.core.expr.Expr:
     """Return the unit normal out of a surface's first region, for use with :func:`dGamma`.
 
-    It is differentiated with the level sets.
+    Shape derivatives include its turning as the level sets move. Making it is not collective.
+
+    Args:
+        surface: The result of :func:`interface` or :func:`boundary`.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> edge = dm.boundary(~dm.Region(dm.level_set(square, lambda x: x[0] - 0.3)))
+        >>> round(dm.integrate(dm.normal(edge)[0] * dm.dGamma(edge)), 9)
+        -1.0
     """
     return Normal(check_surface(surface))

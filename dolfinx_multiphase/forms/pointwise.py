@@ -1,5 +1,11 @@
 # SPDX-License-Identifier: MIT
-"""Kernels that evaluate an integrand at one point, for Gauss rules on the pieces of cut cells."""
+"""Kernels that evaluate an integrand at one point, for Gauss rules on the pieces of cut cells.
+
+The integrand's jets (``jets.py``) become the components of DG0 vectors, and FFCx compiles it with a
+rule of one point. For a bilinear form, that kernel returns the small matrix D which couples the
+test and trial jets. At each Gauss point, ``cpp/integration/integrand.cpp`` evaluates the jets B of
+the basis functions, calls the kernel, and adds the weight times B^T D B to the element matrix.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

@@ -40,7 +40,18 @@ class Entities:
 
 
 class Support:
-    """The meaning of one cut measure."""
+    """Where one cut measure runs.
+
+    Args:
+        kind: The name of the measure, which is a key of ``INTEGRAL_TYPES``.
+        domain: Its region or surface.
+        facets: For ``ds``, a mask of the local facets to use; by default all.
+
+    Attributes:
+        has_whole: Whether it takes in whole cells or facets, with FFCx's ordinary kernel.
+        has_cut: Whether it takes in parts of them, which move with the level sets.
+        key: Equal for measures over the same set.
+    """
 
     def __init__(self, kind: str, domain: Domain, facets: np.ndarray | None = None) -> None:
         self.kind, self.domain, self._facets = kind, domain, facets
@@ -98,6 +109,8 @@ class Support:
             )
             cut = cut.on_facets(rows, vertices)
             return Entities(rows[cut.whole], rows[cut.entries["cell"]], cut)
+        # The other measures are on the active mesh's interior facets. dGhost takes only those
+        # of cut cells: the ghost skeleton. Rows of -1 mark the spare last item of `beside`.
         hosts = [s.cut_with_ghosts for s in surfaces if s.lowered is not None]
         cut_cells, active = np.concatenate([cut.cut_with_ghosts, *hosts]), cut.active.copy()
         active[cut_cells] = True
@@ -117,7 +130,10 @@ def ordinary_entities(integral: ufl.Integral, mesh: dolfinx.mesh.Mesh) -> np.nda
         background(mesh).require_ghosts()
     if tag != "everywhere":
         if tags is None:
-            raise ValueError(f"The measure with subdomain id {tag} has no subdomain_data.")
+            raise ValueError(
+                f"The measure with subdomain id {tag} has no subdomain_data. Give it the mesh's "
+                "tags, as in ufl.Measure('ds', subdomain_data=tags)."
+            )
         found = dict(fem.forms.get_integration_domains(kind, tags, [tag]))
         return found.get(tag, np.empty(0, np.int32))
     if name.endswith("facet"):

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: MIT
-"""Terms that most cut finite element forms need, as plain UFL."""
+"""Terms that most CutFEM forms need, as plain UFL: ghost penalty, Nitsche coupling, patch load."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -42,10 +42,12 @@ def _along(tensor: Expr, direction: Expr, times: int) -> Expr:
 
 
 def ghost_penalty(u: Expr, v: Expr, region: Region, weight: Expr = 0.1, order: int = 1) -> ufl.Form:
-    r"""Penalise jumps in normal derivatives near a region's boundary, to tame small cut cells.
+    r"""Return the ghost penalty, which keeps CutFEM well conditioned however small a cut cell is.
 
     The term is :math:`\sum_k \gamma\, h^{2k-1} / (k-1)!^2 \, ([\partial_n^k u], [\partial_n^k v])`
-    over ``dGhost(region)``, for k from 1 to ``order``.
+    over ``dGhost(region)``, for k from 1 to ``order``. It ties a cut cell's polynomial to those of
+    its neighbours, and vanishes for a smooth solution. With order 1 it is the term j in Section 2.2
+    of Wegert, Berggren and Challis. Making it is not collective.
 
     Args:
         u: The trial function or solution, of any shape.
@@ -53,6 +55,15 @@ def ghost_penalty(u: Expr, v: Expr, region: Region, weight: Expr = 0.1, order: i
         region: The region that the field lives on.
         weight: The factor :math:`\gamma`: about 0.1 of the conductivity or stiffness.
         order: The degree of the field's element. Anything less leaves small cuts unstable.
+
+    Example:
+        A kink beside the cut cells is penalised: its slope jumps by 2, along a length of 1.
+
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> left = dm.Region(dm.level_set(square, lambda x: x[0] - 0.3))
+        >>> u, h = dm.level_set(square, lambda x: abs(x[0] - 0.25)), 2**0.5 / 4
+        >>> round(dm.integrate(dm.ghost_penalty(u, u, left)) / (0.1 * h), 9)
+        4.0
     """
     mesh = check_regions(region)[0].mesh
     _check_fields(u=u, v=v)
@@ -87,7 +98,10 @@ def nitsche_coupling(
     r"""Join two fields across an interface by the symmetric Nitsche method.
 
     The term is :math:`-(\{q(u)\} n, [v]) - (\{q(v)\} n, [u]) + (\mu / h)([u], [v])`, where
-    :math:`[u] = u_1 - u_2` and :math:`\{q\} = (c_2 q_1 + c_1 q_2) / (c_1 + c_2)`.
+    :math:`[u] = u_1 - u_2` and :math:`\{q\} = (c_2 q_1 + c_1 q_2) / (c_1 + c_2)`, as in
+    Section 2.1 of Wegert, Berggren and Challis. The three parts give consistency, symmetry and
+    coercivity. The mean leans to the softer side, which keeps it accurate at a high contrast. Each
+    field also needs a :func:`ghost_penalty`. Making the term is not collective.
 
     Args:
         u: The trial functions or solutions on the surface's first and second side.
@@ -96,6 +110,17 @@ def nitsche_coupling(
         surface: The interface.
         penalty: The factor :math:`\mu`: 10 to 100 times the larger stiffness.
         stiffness: Each side's :math:`c_i`, such as Young's modulus or :math:`n \cdot A_i n`.
+
+    Example:
+        A jump of 0.5 with no flux leaves only the penalty, along a length of 1.
+
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> left = dm.Region(dm.level_set(square, lambda x: x[0] - 0.3))
+        >>> u = [dm.level_set(square, lambda x: x[1] + c) for c in (0.5, 0)]
+        >>> term = dm.nitsche_coupling(u, u, [ufl.grad] * 2, dm.interface(left, ~left), penalty=20)
+        >>> h = 2**0.5 / 4
+        >>> round(dm.integrate(term) / (20 / h), 9)
+        0.25
     """
     _check_lists(2, u=u, v=v, flux=flux, stiffness=stiffness)
     if any(isinstance(q, ufl.classes.Expr) or not callable(q) for q in (flux[0], flux[1])):
@@ -118,7 +143,7 @@ def patch_load(
     pad: Region,
     facets: npt.ArrayLike | None = None,
 ) -> ufl.Form:
-    """Apply a flux or traction where a fixed pad meets the mesh's boundary.
+    """Apply a flux or traction where a fixed pad meets the mesh's boundary. Collective.
 
     Each part of the patch loads the one phase that covers it. With the pad joined to the material,
     the total load stays the same however the phases share it.
@@ -132,11 +157,22 @@ def patch_load(
 
     Raises:
         ValueError: If the patch is empty, or the phases do not now cover it exactly once.
+
+    Example:
+        With 1 in place of each test function, the form is the total load.
+
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> left = dm.Region(dm.level_set(square, lambda x: x[0] - 0.3))
+        >>> top = dm.Region(dm.level_set(square, lambda x: 0.9 - x[1]))
+        >>> round(dm.integrate(dm.patch_load(1, [1, 1], [left, ~left], pad=top)), 9)
+        1.2
     """
     _check_lists(None, v=v, phases=phases)
     check_regions(*phases, pad)
     if len(v) != len(phases):
-        raise ValueError(f"There are {len(v)} test functions for {len(phases)} phases.")
+        raise ValueError(
+            f"There are {len(v)} test functions for {len(phases)} phases. Give one for each phase."
+        )
     measures = [ds(phase & pad, facets) for phase in phases]
     whole = integrate(1 * ds(pad, facets))
     if whole == 0:

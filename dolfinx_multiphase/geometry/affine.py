@@ -59,6 +59,13 @@ def combination(terms: Sequence[tuple[float, fem.Function]]) -> fem.Function:
 
     Args:
         terms: The pairs :math:`(w_i, \phi_i)`, of a number and a P1 function or a combination.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> f = dm.level_set(square, lambda x: x[0])
+        >>> g = dm.level_set(square, lambda x: 0.6 - x[0])
+        >>> round(dm.integrate(1 * dm.dx(dm.Region(combination([(1, f), (-1, g)])))), 9)
+        0.3
     """
     weights: dict[int, float] = {}
     parents: dict[int, fem.Function] = {}

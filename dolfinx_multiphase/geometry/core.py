@@ -1,5 +1,9 @@
 # SPDX-License-Identifier: MIT
-"""The cffi boundary: load the C++ core, and pass arrays to and from it."""
+"""The cffi boundary: load the C++ core, and pass arrays to and from it.
+
+The declarations come from ``cpp/interface/core.h``, which is installed beside the library. That
+header documents every ``dm_`` struct and function.
+"""
 
 import sys
 from collections.abc import Callable

@@ -1,32 +1,22 @@
 # SPDX-License-Identifier: MIT
-"""One region or surface, cut at one set of level-set values."""
+"""One region or surface, cut at one set of level-set values: its active mesh and its quadrature.
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+The core sorts the cells into those outside, those wholly inside, and those that are cut. The last
+two make up the active mesh. An entry is the part of a region in one cut cell, or the part of a
+surface on one plane of one cell. Everything here is in the reference cell.
+"""
+
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 
-from dolfinx_multiphase.geometry import core, reference
+from dolfinx_multiphase.geometry import core, derivatives, reference
 from dolfinx_multiphase.geometry.background import Background
 from dolfinx_multiphase.geometry.core import ffi, lib, pointer
-
-#: Where a level set is below this fraction of its size in a cell, gradients treat it as flat. The
-#: error of doing so is about this fraction, and of not doing so the rounding unit divided by it.
-FLAT = 2.0**-26
-
-
-@dataclass(frozen=True)
-class Program:
-    """A set expression in the core's terms; see ``dm_geometry``."""
-
-    nodes: tuple[tuple[int, int, int], ...]
-    back: int
-    front: int = -1
-    dependent: bool = False
+from dolfinx_multiphase.geometry.derivatives import FLAT as FLAT
+from dolfinx_multiphase.geometry.program import Program
 
 
 class Cut:
@@ -36,12 +26,13 @@ class Cut:
         program: The set.
         mesh: The background mesh.
         values: Each level set's values at its vertices.
-        lowered: As in ``dm_geometry``.
+        lowered: Which level sets count as inside where they vanish; see ``coincident.py``.
         facets: The owned facets to cut: their (cell, local facet) rows, and their vertices.
 
     Attributes:
         whole: The owned simplices that lie wholly in the region.
         entries: The owned cut simplices, once for each plane that carries part of a surface.
+        geometry: The ``dm_geometry`` for the core. It points into arrays that the cut keeps alive.
     """
 
     def __init__(
@@ -69,6 +60,7 @@ class Cut:
         self._whole, self._entries = core.collect(
             lib.dm_classify, self.geometry, returns=[np.int32, core.ENTRY]
         )
+        # Both lists are sorted, and ghost cells are numbered last. Only owned ones are integrated.
         self.whole = self._whole[: np.searchsorted(self._whole, np.int32(num_owned))]
         self.entries = self._entries[: np.count_nonzero(self._entries["cell"] < num_owned)]
         self._weights: dict[int, tuple[np.ndarray, np.ndarray]] = {}
@@ -80,7 +72,7 @@ class Cut:
 
     @cached_property
     def active(self) -> np.ndarray:
-        """Whether each simplex, ghosts included, holds a piece."""
+        """The active mesh: whether each simplex, ghosts included, holds a piece."""
         active = np.zeros(len(self.vertices), bool)
         active[self._whole] = active[self.cut_with_ghosts] = True
         return active
@@ -94,7 +86,16 @@ class Cut:
         return Cut(self.program, self._mesh, self._values, lowered, (facets, vertices))
 
     def weights(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return each entry's weights at the nodes of this degree, and its reference normal."""
+        """Return each entry's moment-fitting weights, and its unit normal in the reference cell.
+
+        With L_i the Lagrange basis on the fixed nodes x_i of this degree, the weight W_i is the
+        integral of L_i over the entry. The integral of any polynomial f of that degree is then the
+        sum of f(x_i) W_i. The core integrates an orthogonal basis, which keeps its digits at high
+        degree, and ``Nodes.to_basis`` changes that to the L_i.
+
+        Returns:
+            Arrays of shape (entries, nodes) and (entries, dim); for a region, (entries, 0).
+        """
         if degree not in self._weights:
             self._weights[degree] = self._integrate(self.entries, degree)
         return self._weights[degree]
@@ -108,17 +109,15 @@ class Cut:
         return moments @ nodes.to_basis, normals
 
     def pieces(self, integrand: Any, degree: int, corners: np.ndarray | None) -> Any:
-        """Return a ``dm_pieces``, which is valid while the cut and these arguments live."""
+        """Return a ``dm_pieces``, which integrates by a Gauss rule on each simplex of the entries.
+
+        It is valid while the cut and these arguments live.
+        """
         rule = ffi.new("dm_rule*", reference.core_rule(self.dim - self.is_surface, degree))
         made = ffi.new("dm_pieces**")
         arguments = self.geometry, self.entries, len(self.entries), integrand, pointer(corners)
         core.call(lib.dm_pieces_create, *arguments, rule, made)
         return ffi.gc(made[0], lib.dm_pieces_free)
-
-    def _batches(self, size: int) -> list[slice]:
-        """Split the entries so that a batch's arrays, of this size for each, stay in the cache."""
-        length = 1 + 2**16 // size
-        return [slice(start, start + length) for start in range(0, len(self.entries), length)]
 
     def crossed(self, simplices: np.ndarray) -> np.ndarray:
         """Tell which of these simplices any level set changes sign in."""
@@ -148,94 +147,5 @@ class Cut:
             fields[..., 1 + self.dim :].reshape(-1, layers, *shape),
         )
 
-    def add_gradient(
-        self,
-        degree: int,
-        sample: Callable[[slice, np.ndarray | None], np.ndarray],
-        exact: bool,
-        gradients: Sequence[np.ndarray | None],
-    ) -> None:
-        """Differentiate a functional of the entries. Collective.
-
-        Args:
-            degree: The degree of the nodes.
-            sample: Given some entries and any normals, it returns at their nodes the integrand and
-                then, for a surface, its derivatives by the reference normal.
-            exact: Whether to use shape calculus instead of dual numbers.
-            gradients: For each level set, None or the array to add this rank's share to.
-        """
-        nodes = reference.nodes(self.dim, degree)
-        negligible = self._negligible()
-        for batch in self._batches(nodes.size):
-            cotangents = turning = None
-            if self.is_surface:
-                weights, normals = self._integrate(self.entries[batch], degree)
-                samples = sample(batch, normals)
-                cotangents = np.einsum("eq,eqi->ei", weights, samples[..., 1:], order="C")
-                if negligible is not None:
-                    turning = np.einsum("kq,eqi->eik", nodes.to_basis, samples[..., 1:], order="C")
-            else:
-                samples = sample(batch, None)
-            polynomials = samples[..., 0] @ nodes.to_basis_with_gradient.T
-            arrays = dict(polynomials=polynomials, cotangents=cotangents, turning=turning)
-            fields = {name: pointer(array) for name, array in arrays.items()}
-            self._differentiate(batch, degree, negligible, fields, exact, gradients)
-
-    def add_rule_gradient(
-        self, degree: int, samples: Callable[[slice], dict], gradients: Sequence[np.ndarray | None]
-    ) -> None:
-        """Differentiate the sum of an integrand by a Gauss rule on each simplex. Collective.
-
-        Args:
-            degree: The degree of the rule.
-            samples: Given some entries, it returns the fields of their ``dm_samples``.
-            gradients: As for :meth:`add_gradient`.
-        """
-        negligible = self._negligible()
-        for batch in self._batches(3 * (self.dim + 1)):
-            data = samples(batch)
-            fields = {"samples": ffi.new("dm_samples*", data)}
-            self._differentiate(batch, degree, negligible, fields, False, gradients)
-
-    def _differentiate(
-        self,
-        batch: slice,
-        degree: int,
-        negligible: np.ndarray | None,
-        fields: dict,
-        exact: bool,
-        gradients: Sequence[np.ndarray | None],
-    ) -> None:
-        functional = ffi.new("dm_functional*", fields)
-        functional.degree, functional.negligible = degree, pointer(negligible)
-        functional.rule = reference.core_rule(self.dim - self.is_surface, degree)
-        functional.higher = [reference.core_rule(dim, degree + 1) for dim in range(3)]
-        outputs = ffi.new("double*[]", [pointer(gradient) for gradient in gradients])
-        entries = self.entries[batch]
-        core.call(lib.dm_gradient, self.geometry, entries, len(entries), functional, exact, outputs)
-
-    def _negligible(self) -> np.ndarray | None:
-        """Mark at each vertex the level sets that are zero to rounding in any cell round it."""
-        if not self.is_surface and self._facets is None:
-            return None
-        mesh = self._mesh
-        found: list[list[np.ndarray]] = [[] for _ in self._values]
-        for batch in self._batches(self.dim + 1):
-            cells = self.entries["cell"][batch]
-            vertices = mesh.cells[
-                cells if self._facets is None else self._facets[cells, ::2].ravel()
-            ].T
-            for values, small in zip(self._values, found):
-                sizes = abs(values[vertices])
-                small.append(vertices[sizes <= FLAT * sizes.max(axis=0)])
-        anywhere = np.array([any(map(len, small)) for small in found])
-        mesh.comm.Allreduce(MPI.IN_PLACE, anywhere, op=MPI.LOR)
-        if not anywhere.any():
-            return None
-        masks = np.zeros(mesh.num_vertices, np.uint64)
-        for i in np.flatnonzero(anywhere):
-            votes = np.zeros(mesh.num_vertices)
-            for vertices in found[i]:
-                votes[vertices] = 1
-            masks[mesh.share(votes, add=True) > 0] |= np.uint64(1 << int(i))
-        return masks
+    add_gradient = derivatives.add_gradient
+    add_rule_gradient = derivatives.add_rule_gradient

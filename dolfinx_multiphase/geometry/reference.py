@@ -49,7 +49,7 @@ def core_rule(dim: int, degree: int) -> tuple:
 
 
 class Nodes:
-    """Points at which the polynomials of one degree are interpolated.
+    """The fixed nodes of moment fitting, at which the polynomials of one degree are interpolated.
 
     They are Gauss-Lobatto points moved slightly inwards, which keeps the Lebesgue constant below
     40 at every allowed degree.

@@ -53,10 +53,17 @@ class Quadrature:
         self.normals = None if normals is None else normals[self._kept, 0]
 
     def derivative(self, phi: fem.Function) -> QuadratureDerivative:
-        """Differentiate the rule by a level set, which must not have moved since. Collective."""
+        """Differentiate the points, weights and normals by a level set's values. Collective.
+
+        Args:
+            phi: One of the domain's level sets. None may have moved since the rule was made.
+        """
         check_level_set(phi)
         if not any(phi is other for other in self._domain.level_sets):
-            raise ValueError(f"The rule does not depend on the level set {phi.name!r}.")
+            raise ValueError(
+                f"The rule does not depend on the level set {phi.name!r}. Differentiate it by one "
+                f"of its own: {[other.name for other in self._domain.level_sets]}."
+            )
         if current_cuts(self._domain)[0] is not self._cut:
             raise ValueError("The level sets have moved since this rule was made. Make a new one.")
         _, _, points, weights, normals = self._evaluate(self._domain._rates(phi))
@@ -121,5 +128,12 @@ def quadrature(domain: Domain, degree: int, keep_empty: bool = False) -> Quadrat
         degree: The degree of the polynomials that the rule integrates exactly.
         keep_empty: Whether to keep points of zero weight, which arise where a level set vanishes
             at a vertex. The rule's one-sided derivatives need them.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> left = dm.Region(dm.level_set(square, lambda x: x[0] - 0.3))
+        >>> rule = dm.quadrature(left, degree=2)
+        >>> round(square.comm.allreduce(float(rule.weights @ rule.points[:, 0] ** 2)), 9)
+        0.009
     """
     return Quadrature(domain, degree, keep_empty)

@@ -1,7 +1,12 @@
 # SPDX-License-Identifier: MIT
-"""Regions and surfaces: set expressions in level sets."""
+"""Regions and surfaces: set expressions in level sets.
 
-from collections.abc import Hashable, Sequence
+A level set phi defines D = {phi < 0}. As in Section 2.2 of Wegert, Berggren and Challis, phases are
+intersections, unions and complements of such sets. A set holds no geometry of its own: it is cut
+from the background mesh when it is used, at the level sets' values of that moment.
+"""
+
+from collections.abc import Hashable
 from dataclasses import replace
 from functools import cached_property
 from typing import NoReturn
@@ -12,10 +17,13 @@ import dolfinx
 from dolfinx import fem
 from dolfinx_multiphase.geometry.affine import terms_of
 from dolfinx_multiphase.geometry.background import check_level_set
-from dolfinx_multiphase.geometry.coincident import reconcile
 from dolfinx_multiphase.geometry.core import lib
-from dolfinx_multiphase.geometry.cut import Cut, Program
-from dolfinx_multiphase.geometry.snapshot import Snapshot, refresh
+from dolfinx_multiphase.geometry.current import current_cuts as current_cuts
+from dolfinx_multiphase.geometry.cut import Cut
+from dolfinx_multiphase.geometry.program import Program, compile_regions
+from dolfinx_multiphase.geometry.program import is_within as is_within
+from dolfinx_multiphase.geometry.program import same_set as same_set
+from dolfinx_multiphase.geometry.snapshot import Snapshot
 
 
 class Domain:
@@ -71,13 +79,21 @@ class Domain:
 
 
 class Region(Domain):
-    """The set where a level set is negative.
+    """The set where a level set is negative. It follows the level set's current values.
 
     Regions combine by ``&`` (intersection), ``|`` (union), ``-`` (difference) and ``~``
-    (complement). A vertex at which the level set is zero counts as outside.
+    (complement). A vertex at which the level set is zero counts as outside. Making and combining
+    regions cuts nothing yet. Do it on every rank, and with at most 64 level sets in one region.
 
     Args:
         phi: A scalar P1 function on a mesh of triangles or tetrahedra.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> left = dm.Region(dm.level_set(square, lambda x: x[0] - 0.3))
+        >>> low = dm.Region(dm.level_set(square, lambda x: x[1] - 0.6))
+        >>> [round(dm.integrate(1 * dm.dx(r)), 9) for r in (left & low, left | low, left - low)]
+        [0.18, 0.72, 0.12]
     """
 
     def __init__(self, phi: fem.Function) -> None:
@@ -122,7 +138,12 @@ class Region(Domain):
 
 
 class Surface(Domain):
-    """An oriented surface between two regions, made by :func:`interface` or :func:`boundary`."""
+    """An oriented surface between two regions, made by :func:`interface` or :func:`boundary`.
+
+    Args:
+        a: The region that the normal points out of.
+        b: The region that it points into.
+    """
 
     def __init__(self, a: Region, b: Region) -> None:
         check_regions(a, b)
@@ -134,17 +155,42 @@ class Surface(Domain):
         return self._operands
 
     def _roots(self) -> list[Region]:
+        # Where the regions overlap, neither ends where the other begins.
         a, b = self.sides
         return [a - b, b - a]
 
 
 def interface(a: Region, b: Region) -> Surface:
-    """Return the surface where ``a`` ends and ``b`` begins, with its normal out of ``a``."""
+    """Return the surface where ``a`` ends and ``b`` begins. Not collective.
+
+    Args:
+        a: The region that the normal points out of.
+        b: The region that it points into, on the same mesh.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> left = dm.Region(dm.level_set(square, lambda x: x[0] - 0.3))
+        >>> low = dm.Region(dm.level_set(square, lambda x: x[1] - 0.6))
+        >>> round(dm.integrate(1 * dm.dGamma(dm.interface(left, low - left))), 9)
+        0.6
+    """
     return Surface(a, b)
 
 
 def boundary(a: Region) -> Surface:
-    """Return the cut boundary of ``a``, without the mesh's own, with its normal outwards."""
+    """Return the cut boundary of a region, with its normal outwards. Not collective.
+
+    The mesh's own boundary is not part of it; :func:`ds` integrates over that.
+
+    Args:
+        a: The region.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> left = dm.Region(dm.level_set(square, lambda x: x[0] - 0.3))
+        >>> round(dm.integrate(1 * dm.dGamma(dm.boundary(left))), 9)
+        1.0
+    """
     return Surface(a, ~check_regions(a)[0])
 
 
@@ -167,65 +213,3 @@ def check_surface(surface: Surface) -> Surface:
             "Make one with dm.interface(a, b) or dm.boundary(a)."
         )
     return surface
-
-
-def compile_regions(roots: list[Region], keys: Sequence[Hashable]) -> Program:
-    """Flatten one or two regions, with each repeated part once."""
-    numbers = {key: i for i, key in enumerate(keys)}
-    nodes: dict[tuple[int, int, int], int] = {}
-    done: dict[int, int] = {}
-    pending = roots[::-1]
-    while pending:
-        region = pending[-1]
-        if missing := [a for a in region._operands if id(a) not in done]:
-            pending += missing[::-1]
-            continue
-        operands = [done[id(a)] for a in region._operands] or [numbers[region._keys[0]]]
-        node = region._op, operands[0], operands[-1]
-        done[id(pending.pop())] = nodes.setdefault(node, len(nodes))
-    back, *front = (done[id(root)] for root in roots)
-    return Program(tuple(nodes), back, front[0] if front else -1)
-
-
-def current_cuts(*domains: Domain) -> list[Cut]:
-    """Return the cells' cuts at the level sets' current values, cutting only anew. Collective."""
-    refresh(list({id(s): s for domain in domains for s in domain._snapshots}.values()))
-    cuts = []
-    for domain in domains:
-        snapshots = domain._snapshots
-        versions = [snapshot.version for snapshot in snapshots]
-        if domain._cached is None or domain._cached[0] != versions:
-            mesh = snapshots[0].background
-            cut = Cut(domain._program, mesh, *reconcile(snapshots))
-            domain._cached = versions, cut
-        cuts.append(domain._cached[1])
-    return cuts
-
-
-def same_set(a: Domain, b: Domain) -> bool:
-    """Whether two sets are written alike in the same level sets."""
-    return a._key == b._key
-
-
-def is_within(a: Region, b: Region) -> bool:
-    """Whether ``a`` lies in ``b`` whatever the level sets' values. Beyond 20, if they are alike."""
-    level_sets = list(dict.fromkeys(a._keys + b._keys))
-    if len(level_sets) > 20:
-        return same_set(a, b)
-    # Each node's truth table is one long integer, with a bit for each pattern of signs.
-    program = compile_regions([a, b], level_sets)
-    tables: list[int] = []
-    everything = (1 << 2 ** len(level_sets)) - 1
-    for op, left, right in program.nodes:
-        if op == lib.DM_LEVEL_SET:
-            table = (1 << 2**left) - 1
-            for i in range(left + 1, len(level_sets)):
-                table |= table << 2**i
-        elif op == lib.DM_NOT:
-            table = everything ^ tables[left]
-        else:
-            table = (
-                tables[left] & tables[right] if op == lib.DM_AND else tables[left] | tables[right]
-            )
-        tables.append(table)
-    return not tables[program.back] & ~tables[program.front]

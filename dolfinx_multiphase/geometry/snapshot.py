@@ -13,6 +13,8 @@ from dolfinx_multiphase.geometry.affine import Terms, weighted_sum
 from dolfinx_multiphase.geometry.background import check_level_set
 
 #: Differences below this fraction of a level set's nearby values are taken for rounding errors.
+#: It is 4096 rounding units, which leaves room for the arithmetic that made the values.
+#: ``cpp/cutting/planes.h`` merges planes at the same bound.
 ROUNDING = 2.0**-40
 
 
@@ -20,11 +22,12 @@ def check_level_sets(level_sets: fem.Function | Sequence[fem.Function]) -> list[
     """Return one or more distinct level sets of one mesh as a list, or refuse them."""
     functions = list(level_sets) if isinstance(level_sets, Sequence) else [level_sets]
     if not functions:
-        raise ValueError("The list of level sets is empty.")
+        raise ValueError("The list of level sets is empty. Give at least one P1 function.")
     if len({id(check_level_set(phi)) for phi in functions}) > 1:
         raise ValueError("The level sets are on different meshes. Interpolate all onto one mesh.")
     if len(set(map(id, functions))) < len(functions):
-        raise ValueError("The same level set is listed twice.")
+        repeated = next(f for f in functions if sum(f is other for other in functions) > 1)
+        raise ValueError(f"The same level set is listed twice: {repeated.name!r}. List each once.")
     return functions
 
 
@@ -34,6 +37,7 @@ class Snapshot:
     Attributes:
         terms: The level set, as a weighted sum of functions.
         key: Equal for equal sums, and ordered by the functions' ages.
+        version: How often the values have changed, which is the same on every rank.
         summary: This rank's summary from ``dm_copy_changed``, flagged until all ranks have it.
         zero_bound: The size up to which a value may be a rounded zero; None if all are larger.
     """

@@ -79,9 +79,18 @@ def _placed(
 def simplices(domain: Domain, conforming: bool = False) -> Simplices:
     """Split a region into positively oriented simplices, or a surface into oriented ones.
 
+    Collective. Each rank gets the simplices of the cells that it owns.
+
     Args:
         domain: The region or surface.
         conforming: Whether to split cut cells by every level set, so that neighbours match.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> left = dm.Region(dm.level_set(square, lambda x: x[0] - 0.3))
+        >>> segments = dm.geometry.simplices(dm.boundary(left))
+        >>> np.allclose(segments.points[..., 0], 0.3)
+        True
     """
     (cut,) = current_cuts(check_domain(domain))
     cells, barycentric, whole = _with_whole(cut, conforming)
@@ -91,7 +100,10 @@ def simplices(domain: Domain, conforming: bool = False) -> Simplices:
 
 
 def exterior_simplices(region: Region, conforming: bool = False) -> Simplices:
-    """Split the mesh's own boundary within a region into simplices that face outwards."""
+    """Split the mesh's own boundary within a region into simplices that face outwards.
+
+    Collective. The arguments are as for :func:`simplices`.
+    """
     (cut,) = current_cuts(*check_regions(region))
     mesh = background(region.mesh)
     facets = mesh.exterior_facets

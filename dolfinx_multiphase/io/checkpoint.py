@@ -1,7 +1,11 @@
 # SPDX-License-Identifier: MIT
 """Checkpoints of P1 functions that load on any number of ranks.
 
-The manual's page on the checkpoint format describes the bytes.
+A file is a header, the state as JSON, and one record for each vertex: a key, and then the
+functions' values. Dof numbers change with the partition, so the key is made of coordinates instead.
+To load, each rank reads an equal share of the records. Records and the mesh's own keys are both
+sent to the rank that their coordinates hash to, and are matched there (``rendezvous.py``). No rank
+ever holds the whole field. The manual describes the bytes.
 """
 
 import json
@@ -41,6 +45,11 @@ def save_checkpoint(
 
     Raises:
         OSError: On every rank, if any cannot write. An earlier checkpoint is then intact.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> phi = dm.level_set(square, dm.ball((0.5, 0.5), 0.3))
+        >>> dm.save_checkpoint("disc.dmc", [phi], {"iteration": 7})
     """
     check_path(path)
     keys, dofs = _vertices(functions)
@@ -49,7 +58,7 @@ def save_checkpoint(
         if not isinstance(state, dict | None):
             raise TypeError(f"state must be a dict, not {type(state).__name__}.")
         text = json.dumps(state or {}, default=_plain).encode() if comm.rank == 0 else b""
-    text += b" " * (-len(text) % 8)
+    text += b" " * (-len(text) % 8)  # The records then start on a whole word.
     values = [f.x.array[d].view(np.uint64) for f, d in zip(functions, dofs)]
     records = np.column_stack([keys, *values]).astype("<u8", copy=False)
     checksum = _checksum(comm, records)
@@ -74,6 +83,16 @@ def load_checkpoint(
         OSError: If the file cannot be read.
         ValueError: If it is damaged, too new, or for another mesh or number of functions. Either
             error is raised on every rank, and leaves the functions untouched.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> phi = dm.level_set(square, dm.ball((0.5, 0.5), 0.3))
+        >>> dm.save_checkpoint("disc.dmc", [phi], {"iteration": 7})
+        >>> loaded = dolfinx.fem.Function(phi.function_space)
+        >>> dm.load_checkpoint("disc.dmc", [loaded])
+        {'iteration': 7}
+        >>> np.allclose(loaded.x.array, phi.x.array)
+        True
     """
     check_path(path)
     keys, dofs = _vertices(functions)
@@ -84,7 +103,10 @@ def load_checkpoint(
         if width != len(functions):
             raise ValueError(f"{path} holds {width} functions, but {len(functions)} were given.")
         if count != vertices:
-            raise ValueError(f"{path} is for another mesh, of {count} vertices, not {vertices}.")
+            raise ValueError(
+                f"{path} is for another mesh, of {count} vertices, not {vertices}. "
+                "Make the mesh as the run that saved it did."
+            )
         start, stop = (count * rank // comm.size for rank in (comm.rank, comm.rank + 1))
         size = 8 * (_KEY + width)
         file.seek(start * size, os.SEEK_CUR)
@@ -152,6 +174,7 @@ def _vertices(functions: Sequence[fem.Function]) -> tuple[np.ndarray, list[np.nd
     words = (x + 0.0).view(np.uint64)  # Adding zero turns -0.0 into 0.0.
 
     own = cells[: mesh.topology.index_map(mesh.topology.dim).size_local]
+    # Sums ignore the order of cells and vertices. Dropping 24 bits keeps them within an int64.
     hashes = mix(hash_rows(words)[own].sum(axis=1)) >> np.uint64(24)
     stars = la.vector(index_map, dtype=np.int64)
     np.add.at(stars.array, own.ravel(), np.repeat(hashes.astype(np.int64), own.shape[1]))
@@ -183,7 +206,10 @@ def _check(functions: Sequence[fem.Function]) -> None:
     for f in functions:
         V = f.function_space
         if V.mesh is not functions[0].function_space.mesh:
-            raise ValueError("The functions of a checkpoint must be on one mesh.")
+            raise ValueError(
+                f"The functions of a checkpoint must be on one mesh, but {f.name!r} is not on that "
+                f"of {functions[0].name!r}. Use a file for each mesh."
+            )
         layout, vertices = V.dofmap.dof_layout, V.mesh.ufl_cell().num_vertices
         if V.value_shape or layout.num_dofs != vertices or len(layout.entity_dofs(0, 0)) != 1:
             raise ValueError(f"A checkpoint holds scalar P1 functions, not {V.ufl_element()}.")

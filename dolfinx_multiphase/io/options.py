@@ -24,7 +24,7 @@ def parse_options(
 ) -> argparse.Namespace:
     """Read ``--output``, ``--resolution``, ``--max-iterations``, ``--resume`` and ``--overwrite``.
 
-    In a notebook, every option has its default.
+    In a notebook, every option has its default. Collective.
 
     Args:
         name: The run's name. The default output is a new folder ``results/<name>``, with a number
@@ -32,6 +32,13 @@ def parse_options(
         resolution: The default number of cells per unit length.
         comm: The ranks that share the output.
         **extra: Further options, each as (default, help). A default of False makes a flag.
+
+    Example:
+        With nothing on the command line:
+
+        >>> options = dm.parse_options("bridge", resolution=40, span=(2.0, "the bridge's length"))
+        >>> options.output.as_posix(), options.resolution, options.span
+        ('results/bridge', 40, 2.0)
     """
     parser = argparse.ArgumentParser()
     add = parser.add_argument
@@ -51,7 +58,10 @@ def parse_options(
     in_notebook = Path(sys.argv[0]).stem.endswith("kernel_launcher")
     options = parser.parse_args([] if in_notebook else None)
     if options.resolution < 1 or options.max_iterations < 0:
-        parser.error("--resolution must be positive, and --max-iterations not negative")
+        parser.error(
+            "--resolution must be positive, and --max-iterations not negative, "
+            f"but they are {options.resolution} and {options.max_iterations}"
+        )
     if options.output is None:
         options.output = comm.bcast(_default_output(name, options.resume or options.overwrite))
     return options

@@ -84,7 +84,10 @@ def _check(optimiser: Optimiser, phases: Mapping, fields: Mapping, every: int) -
     expect("fields", fields, Mapping, "a dict by phase, as in {'solid': {'u': uh}}")
     expect("every", every, Real, "a number of iterations")
     if not phases or set(fields) - set(phases) or every < 1:
-        raise ValueError("Name at least one phase, key the fields by phase, and keep every >= 1.")
+        raise ValueError(
+            "Name at least one phase, key the fields by phase, and keep every >= 1. The phases are "
+            f"{list(phases)}, the fields' keys are {list(fields)}, and every is {every}."
+        )
     for name, region in phases.items():
         expect(f"phases[{name!r}]", region, Region, "a dm.Region")
         check_fields(region, {} if fields.get(name) is None else fields[name])
@@ -122,6 +125,14 @@ def record(
 
     Raises:
         FileExistsError: If the folder holds results, and neither of the two flags is set.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 12, 12)
+        >>> phi = dm.level_set(square, dm.ball((0.5, 0.5), 0.3))
+        >>> area = dm.ReducedFunctional(1 * dm.dx(dm.Region(phi)), [phi])
+        >>> optimiser = dm.HilbertianProjection(area, max_iterations=2, progress=False)
+        >>> [step.iteration for step in dm.record(optimiser, "disc", {"solid": dm.Region(phi)})]
+        [0, 1, 2]
     """
     folder, fields = check_path(output, "output"), {} if fields is None else fields
     _check(optimiser, phases, fields, every)

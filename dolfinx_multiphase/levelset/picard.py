@@ -26,13 +26,19 @@ _SETTLED = 1e-2
 class PicardReinitialisation:
     r"""Approach a signed distance by solving a stabilised eikonal equation.
 
-    With S a smoothed sign of the first level set, :math:`\Gamma` its zero set and L the size of
-    the mesh, each iteration solves
+    This is the reinitialisation in Section 5.2 of Wegert, Berggren and Challis. With
+    :math:`\phi_0` the given level set, :math:`\Gamma` its zero set, L the size of the mesh and
+    :math:`S = \phi_0 / (\phi_0^2 + h^2 |\nabla \phi_0|^2)^{1/2}` its smoothed sign, each Picard
+    iteration solves
 
     .. math::
 
         (S \nabla\phi^k / |\nabla\phi^k| \cdot \nabla\phi, v) + (c h \nabla\phi, \nabla v)
         + (\gamma L / h\, \phi, v)_\Gamma = (S, v).
+
+    The first term and the right-hand side linearise :math:`S (|\nabla \phi| - 1) = 0`. The second
+    is an artificial viscosity, and the third a surface penalty. The default factors are those of
+    the paper's authors; L makes the penalty independent of units. Making it is collective.
 
     Args:
         V: The level sets' space.
@@ -42,6 +48,14 @@ class PicardReinitialisation:
         tolerance: Stop once no value changes by more than this fraction of the largest.
         petsc_options: Options of the KSP. The default is MUMPS.
         petsc_options_prefix: The prefix under which the command line can override them.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 16, 16)
+        >>> phi = dm.level_set(square, lambda x: 50 * (x[0] - 0.3))
+        >>> dm.PicardReinitialisation(phi.function_space)(phi)
+        >>> x = phi.function_space.tabulate_dof_coordinates()
+        >>> np.allclose(phi.x.array, x[:, 0] - 0.3, atol=1 / 16)
+        True
     """
 
     def __init__(
@@ -63,6 +77,7 @@ class PicardReinitialisation:
         self._V, self._max_iterations, self._tolerance = V, max_iterations, tolerance
         first, last = self._first, self._last = fem.Function(V), fem.Function(V)
         u, v, h = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.CellDiameter(mesh)
+        # `first` is scaled to slopes of about 1, so 1e-16 only prevents 0 / 0 where it is flat.
         sign = first / ufl.sqrt(
             first**2 + h**2 * (ufl.dot(ufl.grad(first), ufl.grad(first)) + 1e-16)
         )
@@ -88,6 +103,9 @@ class PicardReinitialisation:
 
         If the iteration is still converging at ``max_iterations``, its last iterate is taken, with
         a warning.
+
+        Args:
+            phi: A level set in the space ``V``.
 
         Raises:
             SolveError: If the iteration does not converge. ``phi`` then keeps its values.

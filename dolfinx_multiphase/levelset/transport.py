@@ -33,9 +33,26 @@ def _check_move(V: fem.FunctionSpace, phi: fem.Function, speed: fem.Function, ti
 
 
 def shift(phi: fem.Function, speed: fem.Function, time: float) -> None:
-    """Move the boundary of a signed distance outwards, by subtracting ``speed * time``.
+    r"""Move the boundary of a signed distance outwards, by subtracting ``speed * time``.
 
-    This solves the transport equation to first order in the distance moved, with no linear solve.
+    Where :math:`|\nabla \phi| = 1`, the Hamilton-Jacobi equation
+    :math:`\partial_t \phi + g |\nabla \phi| = 0` reduces to :math:`\partial_t \phi = -g`. So this
+    solves the transport equation to first order in the distance moved, with no linear solve. Call
+    it on every rank.
+
+    Args:
+        phi: The level set, which is changed in place.
+        speed: The outward normal speed g, in the same space and with its ghosts up to date.
+        time: How long to move for.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> phi = dm.level_set(square, lambda x: x[0] - 0.3)
+        >>> speed = dolfinx.fem.Function(phi.function_space)
+        >>> speed.x.array[:] = 2
+        >>> dm.shift(phi, speed, 0.05)
+        >>> round(dm.integrate(1 * dm.dx(dm.Region(phi))), 9)
+        0.4
     """
     check_level_set(phi)
     time = _check_move(phi.function_space, phi, speed, time)
@@ -52,7 +69,9 @@ class Transport:
 
     The velocity :math:`\beta`, the speed times :math:`\nabla \phi / |\nabla \phi|`, is frozen
     during a call. The term :math:`\gamma h^2 |\beta \cdot n| [\partial_n \phi] [\partial_n v]` on
-    interior facets damps oscillations.
+    interior facets, a continuous interior penalty, damps oscillations. This is the evolution in
+    Section 5.1 of Wegert, Berggren and Challis. Making it is collective, and on several ranks the
+    mesh needs ghost cells.
 
     Args:
         V: The level sets' space.
@@ -60,6 +79,15 @@ class Transport:
         cfl: How far the boundary moves in one time step at most, in local cell diameters.
         petsc_options: Options of the KSP. The default is GMRES with block Jacobi.
         petsc_options_prefix: The prefix under which the command line can override them.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> phi = dm.level_set(square, lambda x: x[0] - 0.3)
+        >>> speed = dolfinx.fem.Function(phi.function_space)
+        >>> speed.x.array[:] = 2
+        >>> dm.Transport(phi.function_space)(phi, speed, 0.05)
+        >>> round(dm.integrate(1 * dm.dx(dm.Region(phi))), 6)
+        0.4
     """
 
     def __init__(
@@ -107,12 +135,14 @@ class Transport:
         )
         if reach == 0 or slope == 0:
             return
+        # The factor keeps rounding from adding a step when the ratio is a whole number.
         steps = math.ceil(reach / self._cfl * (1 - 1e-9))
         self._phi.x.array[:] = phi.x.array / slope
         self._speed.x.array[:] = speed.x.array * (time / steps)
         self._K.zeroEntries()
         petsc.assemble_matrix(self._K, self._advection)
         self._K.assemble()
+        # With the time step in K, Crank-Nicolson is (M + K / 2) (new - old) = -K old.
         A, values = self._M.copy(), owned(phi.x).copy()
         A.axpy(0.5, self._K, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         solver = Solver(A, self._options)

@@ -1,5 +1,8 @@
 # SPDX-License-Identifier: MIT
-"""The level sets that an optimiser moves: taking gradients at them, and moving them."""
+"""The level sets that an optimiser moves: taking shape derivatives at them, and moving them.
+
+This ``Design`` serves :class:`Optimiser`. The public ``dm.Design`` is in ``levelset/design.py``.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -19,6 +22,13 @@ from dolfinx_multiphase.problems.functional import Functional, depends_on
 Extension = Callable[[la.Vector], fem.Function]
 Evolution = Callable[[fem.Function, fem.Function, float], None]
 Reinitialisation = Callable[[fem.Function], None]
+
+#: A shape derivative is capped at this multiple of its mean size per unit of surface. That is meant
+#: to spare a stress concentration, and to catch the 1 / sin(angle) of a grazing junction.
+PEAK_DERIVATIVE = 30
+
+#: Entries below this share of the largest are what rounding leaves of terms that cancel.
+CANCELLED = 1e-12
 
 
 class Design:
@@ -85,7 +95,7 @@ class Design:
         return self.extend(derivatives)
 
     def extend(self, derivatives: np.ndarray) -> Gradients:
-        """Turn derivatives into speeds that leave the fixed dofs alone."""
+        """Turn shape derivatives into normal speeds that leave the fixed dofs alone. Collective."""
         derivatives = derivatives * ~self.fixed[: self._count]
         fields = np.array([[self._extended(row) for row in rows] for rows in derivatives])
         smoothing = self._smoothing * np.array([self._roughness(phi) for phi in self.level_sets])
@@ -93,7 +103,7 @@ class Design:
         return Gradients(self.comm, derivatives, fields * free, smoothing * free, self._sizes)
 
     def _derivative(self, functional: Functional) -> np.ndarray:
-        """Return a derivative, capped at 30 times its usual size per unit of surface.
+        """Return a shape derivative with its peaks capped, as an array (level sets, owned dofs).
 
         Where surfaces meet at a grazing angle, the exact derivative is huge, and holds only over a
         distance far shorter than any step.
@@ -106,8 +116,8 @@ class Design:
         densities = abs(rows) / self._areas
         # Terms that cancel leave rounding error, which must not count as part of the surface.
         largest = self.comm.allreduce(float(densities.max(initial=0)), op=MPI.MAX)
-        rows[densities < 1e-12 * largest] = 0
-        limits = self._areas * ceiling(self.comm, densities[rows != 0], 30)
+        rows[densities < CANCELLED * largest] = 0
+        limits = self._areas * ceiling(self.comm, densities[rows != 0], PEAK_DERIVATIVE)
         return np.clip(rows, -limits, limits)
 
     def _extended(self, derivative: np.ndarray) -> np.ndarray:
@@ -123,9 +133,15 @@ class Design:
         step: float,
         keep_sides: bool = False,
     ) -> None:
-        """Make a move from the saved values, with a step's share of smoothing.
+        """Set the level sets to a trial design: evolve, smooth and reinitialise. Collective.
 
-        With ``keep_sides``, a vertex that would change sides keeps its value.
+        Args:
+            start: The level sets' values to move from, as :meth:`save` gave them.
+            gradients: The gradients there.
+            move: The weight of each gradient.
+            step: The step in cells, which sets the amount of smoothing.
+            keep_sides: Whether a vertex whose sign would change keeps its value instead. The
+                active mesh of each level set then stays as it is.
         """
         self.restore(start)
         speeds = gradients.speeds(move) + smoothing_share(step) * gradients.smoothing
@@ -136,6 +152,6 @@ class Design:
             moved = phi.x.array[:] = np.where(held, before, phi.x.array)
             self._reinitialise(phi)
             # A short move takes only its share of the reinitialisation's error, so that the design
-            # is a continuous function of the step.
+            # is a continuous function of the step. From half a cell on, it takes all.
             share = min(2 * max(step, gradients.length(move)), 1)
             phi.x.array[:] = np.where(held, before, moved + share * (phi.x.array - moved))

@@ -1,5 +1,16 @@
 # SPDX-License-Identifier: MIT
-"""The linear model of the functionals at one design."""
+"""The linear model of the functionals at one design.
+
+Number the functionals F_0, the objective, and F_1, F_2, ..., the constraints. Each has a shape
+derivative dF_i, which is a vector on the level sets' dofs, and a gradient g_i, which is the
+Hilbertian extension of dF_i. The optimisers only ever move along combinations of the g_i:
+
+    phi <- phi - sum_j c_j g_j    gives    F_i <- F_i - sum_j G_ij c_j,    with G_ij = dF_i(g_j).
+
+Since phi is a signed distance, sum_j c_j g_j is how far the boundary moves outwards. The vector c
+is called a move. The Gram matrix G is small and the same on every rank, so choosing a move is dense
+linear algebra.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,7 +20,7 @@ from mpi4py import MPI
 import numpy as np
 
 #: The share of its size by which a step may break a constraint that held. A step along a curved
-#: constraint must leave it a little, and the slowest mending undoes this much in one iteration.
+#: constraint must leave it a little, and the slowest range space step undoes this much.
 MARGIN = 0.01
 
 #: Constraints whose unit gradients' Gram matrix has singular values below this share are dependent.
@@ -19,9 +30,25 @@ DEPENDENT = 1e-8
 #: A functional below this share of its reach is passing through zero, so its size measures nothing.
 NEAR_ZERO = 0.1
 
+#: A gradient whose reach is below this share of its functional's size is rounding error. That
+#: leaves five digits for the error of sums over the mesh.
+NEGLIGIBLE_REACH = 1e-11
+
+#: Speeds are damped above this multiple of their mean, so that a typical part of the boundary
+#: still moves by about a quarter of the step.
+PEAK_SPEED = 4
+
+#: One unit of smoothing is a Jacobi sweep of the Laplacian, which turns the shortest ripple upside
+#: down. This share halves it instead.
+MOST_SMOOTHING = 0.75
+
 
 def ceiling(comm: MPI.Comm, sizes: np.ndarray, factor: float) -> float:
-    """Return a multiple of the mean of some sizes, once they are capped at that multiple."""
+    """Return a cap for outliers: the L for which ``L = factor * mean(min(sizes, L))``. Collective.
+
+    A multiple of the plain mean would be raised by the very outliers that it should cap. Five
+    fixed-point iterations, which fall from that value, come near enough for a safeguard.
+    """
     count, limit = max(comm.allreduce(len(sizes)), 1), np.inf
     for _ in range(5):
         limit = factor * comm.allreduce(np.minimum(sizes, limit).sum()) / count
@@ -29,8 +56,8 @@ def ceiling(comm: MPI.Comm, sizes: np.ndarray, factor: float) -> float:
 
 
 def smoothing_share(step: float) -> float:
-    """Return how much smoothing goes with a step. A whole unit would flip ripples over."""
-    return min(step, 0.75)
+    """Return how much smoothing goes with a step of this many cells. It vanishes with the step."""
+    return min(step, MOST_SMOOTHING)
 
 
 @dataclass(frozen=True)
@@ -38,12 +65,12 @@ class Gradients:
     """The gradients of the objective and then of each constraint.
 
     A move is a vector c: every boundary goes outwards by the sum of c[i] times gradient i, which
-    changes the functionals by ``-gram @ c`` to first order.
+    changes the functionals by ``-gram @ c`` to first order. All but :meth:`speeds` is collective.
 
     Attributes:
         comm: The mesh's communicator.
-        derivatives: Shape (functionals, level sets, owned dofs).
-        fields: Their extensions, with ghosts.
+        derivatives: The shape derivatives, as an array (functionals, level sets, owned dofs).
+        fields: Their Hilbertian extensions, with ghosts.
         smoothing: The outward speeds that damp ripples, shape (level sets, dofs).
         sizes: The cell diameter at each dof.
     """
@@ -64,7 +91,7 @@ class Gradients:
 
     @cached_property
     def gram(self) -> np.ndarray:
-        """Each derivative applied to each field."""
+        """The Gram matrix, ``G[i, j] = dF_i(g_j)``. Levelling makes it unsymmetric."""
         return self._applied_to(self.fields)
 
     @cached_property
@@ -87,13 +114,16 @@ class Gradients:
         return self.comm.allreduce(float(local), op=MPI.MAX)
 
     def levelled(self, move: np.ndarray) -> "Gradients":
-        """Damp all the fields where a move is over four times its usual speed.
+        """Damp all the fields where a move is much faster than usual.
 
-        Otherwise one stress concentration sets the step length, and the rest of the design stands
-        still. The damping is only a change of inner product, so it has the same optima.
+        With s the move's speed in cells and L its :func:`ceiling`, each field is divided by
+        ``sqrt(1 + (s / L)^2)``. Otherwise one stress concentration sets the step length, and the
+        rest of the design stands still. All fields share the factor, which is positive, so a
+        combination of them vanishes just where it did before, and the optima are the same.
         """
         speeds = abs(self.speeds(move)) / self.sizes
-        limit = ceiling(self.comm, self._owned(speeds)[self.derivatives.any(axis=0)], 4)
+        on_boundary = self._owned(speeds)[self.derivatives.any(axis=0)]
+        limit = ceiling(self.comm, on_boundary, PEAK_SPEED)
         return replace(self, fields=self.fields / np.hypot(1, speeds / limit)) if limit else self
 
 
@@ -103,8 +133,8 @@ class Model:
 
     Attributes:
         values: The functionals' values.
-        sizes: The size of their terms.
-        unequal: Whether it is an inequality constraint.
+        sizes: The sum of the sizes of each one's terms, which stays finite as a constraint is met.
+        unequal: Whether each is an inequality constraint, which holds when it is not positive.
         gradients: Their gradients.
     """
 
@@ -116,7 +146,8 @@ class Model:
     @property
     def movable(self) -> np.ndarray:
         """Whether each gradient is more than rounding error."""
-        return (self.gradients.reach > 1e-11 * self.sizes) & (np.diag(self.gradients.gram) > 0)
+        significant = self.gradients.reach > NEGLIGIBLE_REACH * self.sizes
+        return significant & (np.diag(self.gradients.gram) > 0)
 
     @property
     def scales(self) -> np.ndarray:
@@ -132,7 +163,12 @@ class Model:
         return self.values - self.gradients.gram @ move
 
     def shortest_move(self, active: np.ndarray, change: np.ndarray) -> np.ndarray:
-        """Return the shortest move that lowers the active constraints by ``change``, or nearly."""
+        """Return the shortest move that lowers the active constraints by ``change``, or nearly.
+
+        It lies in the range space, the span of their gradients, and solves ``G c = change`` on the
+        active rows and columns. G is scaled to a unit diagonal, so that the constraints' units do
+        not matter. Its pseudo-inverse gives the least-squares move if they are dependent.
+        """
         gram = self.gradients.gram[np.ix_(active, active)]
         norms = np.sqrt(abs(np.diag(gram)))
         move = np.zeros(len(active))
@@ -144,29 +180,30 @@ class Model:
     def correction(self, move: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Return the second-order correction: what to add to a move that gave these values.
 
-        It takes the broken constraints to where the move was meant to take them.
+        As in sequential quadratic programming, it is one more range space step with the old
+        gradients. It takes the violated constraints to where the move was meant to take them.
         """
         predicted = self.predicted(move)
         meant = np.where(self.unequal, np.maximum(predicted, 0), predicted)
         return self.shortest_move(self.movable & (self.violations(values) > 0), values - meant)
 
     @property
-    def yardsticks(self) -> np.ndarray:
+    def loss_scales(self) -> np.ndarray:
         """What a trial's losses are measured against: the sizes, unless those are near zero.
 
         One hot spot can make the reach several times the size, and must not excuse a large loss.
         """
-        yardsticks = np.maximum(self.sizes, NEAR_ZERO * self.gradients.reach)
-        return np.where(yardsticks > 0, yardsticks, 1)
+        loss_scales = np.maximum(self.sizes, NEAR_ZERO * self.gradients.reach)
+        return np.where(loss_scales > 0, loss_scales, 1)
 
     def overshoots(self, move: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Return by what share of its size each constraint is broken further than a move may.
 
         A move may leave a constraint as broken as it was or as the move intends, or within the
         margin. A linear model underrates a convex limit, such as one on compliance, at every step.
-        Without this bound those errors add up faster than they are mended.
+        Without this bound those errors add up faster than the range space step removes them.
         """
         intended = self.violations(self.predicted(move))
         allowed = np.max([self.violations(self.values), intended, MARGIN * self.scales], axis=0)
         excess = np.maximum(self.violations(values) - allowed, 0)
-        return excess / self.yardsticks
+        return excess / self.loss_scales

@@ -1,5 +1,10 @@
 # SPDX-License-Identifier: MIT
-"""Keeping a line search from cutting off loads, ports and supports, and ways round such a cut."""
+"""Keeping a line search from cutting off loads, ports and supports, and ways round such a cut.
+
+A load that material withdraws from does no work, so the compliance falls, and the merit function
+alone would welcome that. Nor can a shape derivative foresee that a member will break. These checks
+find both from the geometry. ``trials.py`` says when each remedy is tried.
+"""
 
 from collections.abc import Callable, Sequence
 from itertools import product

@@ -1,5 +1,22 @@
 # SPDX-License-Identifier: MIT
-"""The loop that the optimisers share: line search, stopping and saved state."""
+"""The loop that the level-set optimisers share: line search, stopping and saved state.
+
+They minimise J subject to C_i = 0 or C_i <= 0, on one mesh. An iteration has five parts:
+
+1. Solve the state and adjoint problems for the shape derivative of J and of each C_i. Turn each
+   into a normal speed g_i on the whole mesh, by Hilbertian extension (``design.py``).
+2. Form the Gram matrix of those speeds. It is the linear model: it predicts the change in every
+   functional under any combination of them (``gradients.py``).
+3. Choose a combination, and a merit function by which to judge it. The methods differ only here
+   (``projection.py``, ``lagrangian.py``).
+4. Move the level sets, reinitialise them to signed distances, and solve again (``trials.py``).
+   A trial that cuts a load off its supports is rejected before any solve (``guards.py``).
+5. Accept the trial by a non-monotone line search (``search.py``), or return to 3, usually with
+   half the step.
+
+Section 5 of Wegert, Berggren and Challis describes the extension, the evolution and the
+reinitialisation. :func:`minimise` has an optimiser of its own, in ``descent.py``.
+"""
 
 import dataclasses
 import logging
@@ -32,12 +49,21 @@ _WINDOW = 10
 #: after resuming, when the number of ranks and an iterative solver's path may differ.
 _ROUNDING, _SOLVER_ERROR = 1e-12, 1e-6
 
+#: The descent direction and the damping of its peaks depend on each other, and agree after this
+#: many rounds. A round costs no solve.
+_LEVELLING_ROUNDS = 3
+
 
 class Optimiser:
     """Minimise a functional by moving its level sets. Iterate over it to run it.
 
+    This is the base of :class:`HilbertianProjection` and :class:`AugmentedLagrangian`, which have
+    examples. Each iteration extends the shape derivatives to normal speeds, moves the level sets by
+    a combination of those, and reinitialises them. A line search on a merit function sets the step.
+
     Iterating yields a :class:`Step` for the starting design and then for each accepted one. All
-    settings are relative, so the defaults suit any units and mesh size.
+    settings are relative, so the defaults suit any units and mesh size. Making an optimiser and
+    running it are collective, and every rank sees the same steps.
 
     No step cuts a load, a port or a support off, and material that covers a loaded facet stays
     there. A warning is logged if the mesh does not resolve the last design. If the design or the
@@ -48,12 +74,12 @@ class Optimiser:
         constraints: Functionals that must be zero, and inequalities such as ``volume <= 0.3``.
         max_iterations: The last iteration, counted from the very first start.
         tolerance: Stop when the objective has stayed within this fraction for ten iterations,
-            or has not fallen by it for forty, and each constraint holds to it.
+            or has not fallen by it for fifty, and each constraint holds to it.
         max_step: The longest step, in local cell diameters.
         max_trials: How many designs a line search may try.
         smoothing: How strongly each step damps ripples and specks of one cell, from 0 to 1.
-        fixed: A region in which the level sets keep their zero sets.
-        extension: Turns a derivative into a function. The default is a
+        fixed: A non-design region, in which the level sets keep their zero sets. By default none.
+        extension: Turns a shape derivative into a normal speed. The default is a
             :class:`HilbertianExtension`.
         evolve: Called as ``evolve(phi, speed, time)``, such as a :class:`Transport`. The default is
             :func:`shift`.
@@ -95,15 +121,18 @@ class Optimiser:
             *(c.functional if isinstance(c, Inequality) else c for c in constraints),
         ]
         self._report = dict(report or {})
-        if not all(isinstance(f, Functional) for f in (*self._functionals, *self._report.values())):
-            raise TypeError(
-                "The objective, constraints and reports must be dm.ReducedFunctionals or "
-                "arithmetic on them. Write an equality as `volume - 0.3`, not with `==`."
-            )
+        for given in (*self._functionals, *self._report.values()):
+            if not isinstance(given, Functional):
+                raise TypeError(
+                    "The objective, constraints and reports must be dm.ReducedFunctionals or "
+                    f"arithmetic on them, not {type(given).__name__}. "
+                    "Write an equality as `volume - 0.3`, not with `==`."
+                )
         if not (max_step > 0 and tolerance >= 0 and max_trials >= 1 and max_iterations >= 0):
             raise ValueError(
                 "max_step and max_trials must be positive, "
-                "and tolerance and max_iterations not negative."
+                f"and tolerance and max_iterations not negative, but {max_step=}, {max_trials=}, "
+                f"{tolerance=} and {max_iterations=}."
             )
         if taken := set(self._report) & set(Step(0, 0, [0] * len(constraints), {}, 0, 0, 0).row()):
             raise ValueError(
@@ -121,6 +150,7 @@ class Optimiser:
             smoothing,
             extension or HilbertianExtension(V, fixed=fixed),
             evolve or shift,
+            # The band of true distances holds the cut cells after the longest step, with a margin.
             reinitialise or GeometricReinitialisation(V, width=3 + 2 * max_step),
         )
         for functional in self._functionals:
@@ -155,20 +185,30 @@ class Optimiser:
         }
 
     def restore(self, state: Mapping[str, Any]) -> None:
-        """Continue from a :meth:`state`. The level sets must be restored too."""
+        """Continue from a :meth:`state`. Call it on every rank; it does not communicate.
+
+        Args:
+            state: What :meth:`state` returned, for the same class and number of constraints. The
+                level sets must be restored too, as :func:`load_checkpoint` does.
+        """
         if state.get("optimiser") != type(self).__name__:
             raise ValueError(
-                f"The state was saved by {state.get('optimiser')}, not {type(self).__name__}."
+                f"The state was saved by {state.get('optimiser')}, not {type(self).__name__}. "
+                "Resume with that optimiser, or load only the level sets and start a new run."
             )
         history = [Step(**step) for step in state["history"]]
         if history and len(history[-1].constraints) != len(self._functionals) - 1:
-            raise ValueError("The state was saved with another number of constraints.")
+            raise ValueError(
+                "The state was saved with another number of constraints: "
+                f"{len(history[-1].constraints)}, not {len(self._functionals) - 1}. "
+                "Give the same constraints, or load only the level sets and start a new run."
+            )
         self.history, self._memory = history, dict(state["memory"])
         self._search, self._resumed = Search(**state["search"]), True
         self._recorded = self._necks = None
 
     def run(self) -> Step:
-        """Iterate to the end, and return the last step.
+        """Iterate to the end, and return the last step. Collective.
 
         On several ranks, Ctrl-C raises ``KeyboardInterrupt`` on all of them after the current step.
         """
@@ -183,10 +223,11 @@ class Optimiser:
         self.status, self.message = "running", "Running."
         self._header, started = True, time.perf_counter()
         steps_left = self.max_iterations + 1 - len(self.history)
-        redrawn = self._recorded is not None and self._design.differs(self._recorded[0])
-        if redrawn:
+        # The user may have changed the level sets since the last run, which makes a new start.
+        edited = self._recorded is not None and self._design.differs(self._recorded[0])
+        if edited:
             self._necks = None
-        if not self.history or (redrawn and steps_left > 0):
+        if not self.history or (edited and steps_left > 0):
             self._design.hold(self._guards.loaded())
             self._design.start()
             self._search = Search()
@@ -249,16 +290,21 @@ class Optimiser:
         raise NotImplementedError
 
     def _propose(self, model: Model, step: float, damping: float) -> Proposal:
-        """Return a move of about this length. Any part not tied to it is scaled by ``damping``."""
+        """Return a move of about ``step`` cells, and a callable for the merit function's change.
+
+        Any part of the move whose length is not tied to the step, such as a Newton step on the
+        constraints, is scaled by ``damping``, which the line search lowers from 1.
+        """
         raise NotImplementedError
 
     def _accepted(self, model: Model, values: np.ndarray) -> None:
-        """Update any memory after a step."""
+        """Update any multipliers in ``_memory``, given the old model and the new values."""
 
     def _values(self) -> np.ndarray:
         return np.array([functional.value() for functional in self._functionals])
 
     def _model(self) -> Model:
+        """Evaluate and differentiate the functionals at the current design."""
         self._design.hold(self._guards.loaded())
         values, gradients = self._values(), self._design.gradients(self._functionals)
         sizes = np.array([magnitude(functional) for functional in self._functionals])
@@ -267,8 +313,7 @@ class Optimiser:
     def _remodel(self, model: Model, gradients: Gradients) -> Model:
         """Give a model these gradients, levelled for the descent that they lead to."""
         model = dataclasses.replace(model, gradients=gradients)
-        # The descent and the levelling depend on each other, and agree after a few rounds.
-        for _ in range(3):
+        for _ in range(_LEVELLING_ROUNDS):
             model = dataclasses.replace(model, gradients=gradients.levelled(self._descent(model)))
         return model
 
@@ -305,6 +350,7 @@ class Optimiser:
         return None
 
     def _stop_if_done(self, model: Model) -> bool:
+        """Apply the stopping tests, in their order of precedence. Return whether one was met."""
         recent = np.array([[s.objective, *s.constraints] for s in self.history[-_WINDOW - 1 :]])
         tolerances = self.tolerance * model.scales
         settled = (np.ptp(recent, axis=0) <= tolerances) & (self._search.age >= _WINDOW)
@@ -330,7 +376,12 @@ class Optimiser:
         return self.status != "running"
 
     def stop(self, status: str, message: str) -> None:
-        """End the iteration after the current step, for this reason. Call it on every rank."""
+        """End the iteration after the current step. Call it on every rank.
+
+        Args:
+            status: The new :attr:`status`: any word but ``"running"``.
+            message: The reason, in a sentence.
+        """
         self.status, self.message = status, message
         if self._design.comm.rank == 0:
             if status in ("line_search_failed", "constraints_unmet"):

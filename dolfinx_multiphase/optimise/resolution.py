@@ -1,5 +1,9 @@
 # SPDX-License-Identifier: MIT
-"""Finding the parts of a design that the mesh does not resolve: thin members, gaps and beads."""
+"""Finding the parts of a design that the mesh does not resolve: thin members, gaps and beads.
+
+CutFEM has one polynomial for a whole cut cell. A gap narrower than a cell therefore carries load,
+and a member thinner than one is too stiff in bending. Descent exploits both, hence the warning.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace

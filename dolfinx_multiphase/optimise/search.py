@@ -1,9 +1,17 @@
 # SPDX-License-Identifier: MIT
 """The line search's rules: which trials to accept, and how long a step to try.
 
-A functional on a cut mesh jumps whenever a cell joins or leaves a region, so a search that insists
-on descent comes to rest against the first jump. This one is non-monotone, and steps over small
-jumps. Steps are fractions of the longest, and changes are relative to the functional's size.
+A CutFEM functional jumps whenever a cell joins or leaves the active mesh, so a search that insists
+on descent comes to rest against the first jump. This one is non-monotone, after Grippo, Lampariello
+and Lucidi (SIAM J. Numer. Anal. 23, 1986). With M the merit function, step k accepts a trial if
+
+    M(trial) <= max(M_k, M_(k-1), ..., M_(k-MEMORY)) + NOISE.
+
+The merit function's multipliers change at every iteration, so these values are sums of accepted
+changes. A rise that stays as the step is halved is a jump, which a short step may also take.
+
+Steps are fractions of the longest, and changes are relative to the functional's size. The constants
+are empirical; each comment says what its constant guards against.
 """
 
 from dataclasses import dataclass, field
@@ -74,14 +82,14 @@ class Trial:
         return max(self.change, self.overshoot) if self.overshoot else self.change
 
     @property
-    def ruinous(self) -> bool:
-        """Whether it is too bad to accept at any step."""
+    def unacceptable(self) -> bool:
+        """Whether it is too bad to accept at any step, or has no values, or they are NaN."""
         return not self.rise <= LARGEST_RISE
 
 
 @dataclass
 class Search:
-    """The state of a non-monotone line search.
+    """The state of a non-monotone line search. Checkpoints store the fields under these names.
 
     Attributes:
         step: The first step to try, as a fraction of the longest.
@@ -112,18 +120,27 @@ class Search:
         # Two rises in a row may be alike by chance, so a jump takes three lengths to show.
         longer = list({t.step: t.rise for t in trials if t.step > trial.step}.values())
         persists = len(longer) >= 2 and trial.rise >= JUMP_SHARE * longer[-1]
-        if persists and trial.step <= JUMP_STEP and not trial.ruinous:
+        if persists and trial.step <= JUMP_STEP and not trial.unacceptable:
             return ""
         if trial.overshoot:
             excess = f"{trial.overshoot:.2%} of its size"
             return f"it breaks constraint {trial.constraint} by {excess} more than is allowed"
+        # How far the merit function now lies below the highest of its last few values.
         recent_gain = max([0, *-np.cumsum(self.changes[::-1])])
-        if trial.ruinous or trial.change > NOISE + recent_gain:
+        if trial.unacceptable or trial.change > NOISE + recent_gain:
             return f"the merit rose by {trial.change:.2%}"
         return ""
 
     def advance(self, trials: list[Trial], tolerance: float) -> None:
-        """Choose the next first step, after accepting the last of these trials."""
+        """Choose the next first step, after accepting the last of these trials.
+
+        The step shrinks after a rise, and grows after a fall at the first trial. It is then kept
+        between bounds that decay while the search stalls, so that an oscillation dies out.
+
+        Args:
+            trials: This iteration's trials.
+            tolerance: The relative fall below the lowest merit that counts as a better design.
+        """
         step, change = trials[-1].step, trials[-1].change
         self.changes = [*self.changes, change][-MEMORY:]
         self.above_best += change
@@ -137,6 +154,6 @@ class Search:
         elif step == self.step:
             step *= GROW
         decay = 0.5 ** (self.stalled / HALF_LIFE)
-        longest = min(2**2 * decay, 1)
-        past_jumps = min(STEP_PER_RISE * max(self.changes) * longest, 0.5)
-        self.step = float(min(max(step, SHORTEST_STEP * decay, past_jumps), longest))
+        longest = min(2**2 * decay, 1)  # This stays at 1 for two half-lives.
+        clears_jumps = min(STEP_PER_RISE * max(self.changes) * longest, 0.5)
+        self.step = float(min(max(step, SHORTEST_STEP * decay, clears_jumps), longest))

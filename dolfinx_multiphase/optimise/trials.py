@@ -16,8 +16,8 @@ from dolfinx_multiphase.problems.solver import SolveError
 #: A move, and the change in the merit function given the functionals' values after it.
 Proposal = tuple[np.ndarray, Callable[[np.ndarray], float]]
 
-#: A move this short, in cells, breaks only what is about to break anyway. A ruinous trial that is
-#: longer is just halved, and a correction may be this long however short the step is.
+#: A move this short, in cells, breaks only what is about to break anyway. An unacceptable trial
+#: that is longer is just halved, and a correction may be this long however short the step is.
 SHORT = 0.25
 
 #: Holding a neck changes the move, which may then break another. After this many, all are held.
@@ -29,10 +29,14 @@ CUT_OFF = "it cuts off a load, a port or a support"
 class Trials:
     """The trials from one design. All is collective.
 
+    An island is an isolated volume: material with no path to a support. A neck is a member or gap
+    so thin that one step can break it. A trial is unacceptable if it cuts off a load, cannot be
+    solved, or is worse by more than ``search.LARGEST_RISE``.
+
     A rejected step is halved, unless that cannot avoid the fault. It is repeated instead:
 
-    - without its islands, if it is ruinous and has shed some;
-    - with the necks that it broke held still, if it is ruinous although short;
+    - without its islands, if it is unacceptable and has shed some;
+    - with the necks that it broke held still, if it is unacceptable although short;
     - with no vertex changing sides, if holding necks has not helped;
     - with a second-order correction, if it overshoots a constraint.
 
@@ -87,8 +91,9 @@ class Trials:
             self.tried.append(Trial(self._fraction, fault=fault))
 
     def _trial(self) -> Trial:
+        """Move to the trial design, check its load paths, solve, and evaluate the merit."""
         design, model = self._design, self._model
-        # The first halving shortens only the descent, which is the likelier to be at fault.
+        # The first halving shortens only the null space step, the likelier to be at fault.
         damping = min(1, 2 * self._fraction / self._first)
         self._move, change = self._propose(model, self.step, damping)
         move = self._move if self._correction is None else self._move + self._correction
@@ -99,7 +104,7 @@ class Trials:
             return Trial(self._fraction, fault=CUT_OFF)
         self._values = self._evaluate()
         actual, predicted = (
-            float(change(values) / model.yardsticks[0])
+            float(change(values) / model.loss_scales[0])
             for values in (self._values, model.predicted(self._move))
         )
         overshoots = model.overshoots(self._move, self._values)
@@ -109,7 +114,7 @@ class Trials:
     def reject(self) -> str:
         """Choose what to try next, and say so unless it is half the step."""
         trial, corrected, self._correction = self.tried[-1], self._correction is not None, None
-        if trial.ruinous:
+        if trial.unacceptable:
             may_remove = not (trial.fault or self._without_islands)
             if may_remove and self._guards.count(self._guards.islands() & ~self._islands):
                 self._without_islands = True
