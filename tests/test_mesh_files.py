@@ -3,11 +3,14 @@
 
 import sys
 from contextlib import contextmanager
+from unittest import mock
 
 import gmsh
+import h5py
 import numpy as np
 import pytest
 from helpers import WORLD, both_dimensions, largest, size, unit_mesh
+from running import run_demo
 
 import dolfinx_multiphase as dm
 import ufl
@@ -196,8 +199,17 @@ def test_gmsh_and_xdmf_files_give_the_same_run_which_resumes(folder):
 
 
 @both_dimensions
-def test_an_xdmf_file_brings_its_tags(dim, folder):
+@pytest.mark.parametrize("compressed", [False, True])
+def test_an_xdmf_file_brings_its_tags(dim, compressed, folder):
     path = as_xdmf(write_part(folder / "part.msh", dim))
+    if compressed and WORLD.rank == 0:
+        plain = path.with_suffix(".h5").rename(folder / "plain.h5")
+        with h5py.File(plain) as old, h5py.File(path.with_suffix(".h5"), "w") as new:
+            old.visit((names := []).append)
+            for name in names:
+                if isinstance(old[name], h5py.Dataset):
+                    new.create_dataset(name, data=old[name], compression="gzip")
+    WORLD.barrier()
     assert_is_the_part(path, rib="rib", tag_names={"rib": (dim, 7)})
 
 
@@ -205,6 +217,19 @@ def test_an_xdmf_file_brings_its_tags(dim, folder):
 def test_a_written_mesh_comes_back_with_its_names(suffix, folder):
     write_mesh(path := folder / f"again{suffix}", read_mesh(write_part(folder / "part.msh")))
     assert assert_is_the_part(path).tag_names["clamp"] == (1, 3)
+
+
+def test_the_bracket_demo_tags_its_bosses_bolts_and_pin(folder):
+    with mock.patch.object(dm, "minimise") as minimise:
+        run_demo("bracket_3d", "--resolution", 100, "--output", folder)
+    (_, path, phases), settings = minimise.call_args
+    design = dm.Design(path, phases, keep=settings["keep"])
+    ds = ufl.Measure("ds", design.mesh, subdomain_data=design.facet_tags)
+    found = [1e6 * size(ds(design.tag_names[name][1])) for name in ("bolts", "pin")]
+    found += [1e9 * size(dm.dx(design.kept["aluminium"]))]
+    seat, lug = 11**2 - 4.5**2, 14**2 - 6**2
+    exact = np.pi * np.array([4 * (seat + 9 * 10), 12 * 36, 4 * seat * 10 + lug * 36])
+    assert found == pytest.approx(exact, rel=0.04)  # A 14-gon has 3.3% less area than its circle.
 
 
 def tilt(model):

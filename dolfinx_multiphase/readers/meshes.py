@@ -31,7 +31,7 @@ def read_mesh(path: str | os.PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> MeshD
 
     Args:
         path: A Gmsh ``.msh`` file, in format 2.2 or 4.1, text or binary; or an ``.xdmf`` file.
-            Rank 0 alone reads the first kind, so XDMF suits very large meshes better.
+            All ranks share the reading of uncompressed XDMF, and rank 0 reads any other.
         comm: The ranks that share the mesh.
 
     Returns:

@@ -11,7 +11,6 @@ import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -20,9 +19,8 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx.io.gmsh import MeshData, PhysicalGroup
-from dolfinx_multiphase.parallel import collective
-from dolfinx_multiphase.readers.building import build_mesh, build_tags, warn_of_straightening
 from dolfinx_multiphase.readers.files import as_utf8, optional
+from dolfinx_multiphase.readers.serial import Arrays, read_on_one_rank
 
 logger = logging.getLogger(__name__)
 
@@ -35,44 +33,14 @@ _SPELLING = {
 }
 
 
-@dataclass(frozen=True)
-class _Contents:
-    """A file's arrays. ``tagged`` maps a dimension to rows of vertex numbers, and their tags."""
-
-    x: np.ndarray
-    cells: np.ndarray
-    tagged: dict[int, tuple[np.ndarray, np.ndarray]]
-    names: dict[str, PhysicalGroup]
-    curved: bool
-
-    def emptied(self) -> "_Contents":
-        """Return the same with no rows, for the other ranks."""
-        tagged = {dim: (rows[:0], values[:0]) for dim, (rows, values) in self.tagged.items()}
-        return _Contents(self.x[:0], self.cells[:0], tagged, self.names, self.curved)
-
-
 def read_msh(path: Path, comm: MPI.Comm) -> MeshData:
     """Read a mesh with the physical groups of its cells and facets. Collective."""
-    with collective(comm):
-        if comm.rank == 0:
-            with _opened(path) as model:
-                contents = _contents(model, path)
-    empty = comm.bcast(contents.emptied() if comm.rank == 0 else None)
-    contents = contents if comm.rank == 0 else empty
-    if contents.curved:
-        warn_of_straightening(comm)
-    mesh = build_mesh(comm, contents.cells, contents.x)
-    tags = {}
-    for dim, (rows, values) in contents.tagged.items():
-        name = "cell_tags" if dim == mesh.topology.dim else "facet_tags"
-        tags[name] = build_tags(mesh, rows, values, name)
-        found = np.count_nonzero(tags[name].indices < mesh.topology.index_map(dim).size_local)
-        if lost := comm.allreduce(len(rows) - found):
-            raise ValueError(
-                f"{lost} tagged facets in {path} are no side of any cell. Give every volume, or in "
-                "2D every surface, a physical group, and join the shapes with Gmsh's fragment."
-            )
-    return MeshData(mesh, tags.get("cell_tags"), tags.get("facet_tags"), None, None, contents.names)
+
+    def read() -> Arrays:
+        with _opened(path) as model:
+            return _contents(model, path)
+
+    return read_on_one_rank(read, path, comm)
 
 
 def _standard_copy(path: Path, copy: Path) -> None:
@@ -145,37 +113,24 @@ def _simplices(model: Any, dim: int, entities: list[int], path: Path) -> np.ndar
     return rows[np.sort(np.unique(np.sort(rows, axis=1), axis=0, return_index=True)[1])]
 
 
-def _contents(model: Any, path: Path) -> _Contents:
+def _contents(model: Any, path: Path) -> Arrays:
     dim = next((d for d in (3, 2) if len(model.mesh.getElementTypes(d))), 0)
     if dim == 0 or (dim == 2 and model.getEntities(3)):
         raise ValueError(
             f"{path} has no cells that fill its domain. Mesh the volume, or in 2D the surface, and "
             "give it a physical group: once there are groups, Gmsh saves only their elements."
         )
-    used, cells = np.unique(_simplices(model, dim, [-1], path), return_inverse=True)
     nodes, x, _ = model.mesh.getNodes()
     order = np.argsort(nodes)
-    x = x.reshape(-1, 3)[order[np.searchsorted(nodes, used, sorter=order)]]
-    if not np.isfinite(x).all():
-        raise ValueError(f"{path} has coordinates that are not finite. Export it again.")
-    if repeated := len(x) - len(np.unique(x, axis=0)):
-        logger.warning(
-            f"{repeated} nodes of {path} coincide with others, so the cells there are not joined. "
-            "Unless that is a crack, join the shapes with Gmsh's fragment."
-        )
+    nodes, x = nodes[order], x.reshape(-1, 3)[order]
+    cells = np.searchsorted(nodes, _simplices(model, dim, [-1], path))
     tagged, names = {}, dict[str, PhysicalGroup]()
     for d in (dim, dim - 1):
         if groups := _disjoint_groups(model, d, path, names):
-            rows = np.concatenate(list(groups.values()))
-            if not np.isin(rows, used).all():
-                raise ValueError(
-                    f"Some tagged facets in {path} are no side of any cell. Give every volume, or "
-                    "in 2D every surface, a physical group, and join them with Gmsh's fragment."
-                )
             values = np.repeat(list(groups), [len(block) for block in groups.values()])
-            tagged[d] = np.searchsorted(used, rows), values
+            tagged[d] = np.searchsorted(nodes, np.concatenate(list(groups.values()))), values
     orders = [model.mesh.getElementProperties(k)[2] for k in model.mesh.getElementTypes(dim)]
-    return _Contents(x, cells.reshape(-1, dim + 1), tagged, names, max(orders) > 1)
+    return Arrays(x, cells, tagged, names, max(orders) > 1)
 
 
 def _disjoint_groups(

@@ -1,14 +1,19 @@
 # SPDX-License-Identifier: MIT
-"""XDMF files as DOLFINx and meshio write them. DOLFINx reads the data, on all ranks."""
+"""XDMF files as DOLFINx and meshio write them."""
 
+import mmap
 from pathlib import Path
 from xml.etree import ElementTree
 
 from mpi4py import MPI
 
+import numpy as np
+
 from dolfinx.io import XDMFFile
 from dolfinx.io.gmsh import MeshData, PhysicalGroup
 from dolfinx_multiphase.parallel import collective
+from dolfinx_multiphase.readers.files import existing, optional
+from dolfinx_multiphase.readers.serial import Arrays, read_on_one_rank
 
 #: The dimension of each kind of simplex, by the first word of its ``TopologyType``.
 _DIMENSIONS = {"polyvertex": 0, "polyline": 1, "edge": 1, "triangle": 2, "tetrahedron": 3}
@@ -22,8 +27,13 @@ def read_xdmf(path: Path, comm: MPI.Comm) -> MeshData:
     with collective(comm):
         grids, groups = _contents(path)
         dim = _dimension(grids[0], path)
+        if dim < 2:
+            raise ValueError(f"{path} holds only lines or points. Give the file of the cells.")
         chosen = [_tags(grids, d, path) for d in (dim, dim - 1)]
         in_hdf5 = _has_hdf5(grids, path)
+        compressed = in_hdf5 and comm.rank == 0 and _is_compressed(path.with_suffix(".h5"))
+    if comm.bcast(compressed):
+        return read_on_one_rank(lambda: _by_h5py(path, grids, chosen, groups), path, comm)
     encoding = XDMFFile.Encoding.HDF5 if in_hdf5 else XDMFFile.Encoding.ASCII
     try:
         with XDMFFile(comm, path, "r", encoding) as file:
@@ -90,3 +100,40 @@ def _has_hdf5(grids: list[ElementTree.Element], path: Path) -> bool:
             "give them the same name."
         )
     return bool(items)
+
+
+def _is_compressed(path: Path) -> bool:
+    """Whether an HDF5 file names the gzip filter, which meshio uses and DOLFINx's wheels lack."""
+    with (
+        existing(path).open("rb") as file,
+        mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data,
+    ):
+        return data.find(b"deflate\0") >= 0
+
+
+def _by_h5py(
+    path: Path,
+    grids: list[ElementTree.Element],
+    chosen: list[tuple[str, str] | None],
+    groups: dict[str, PhysicalGroup],
+) -> Arrays:
+    """Read the first grid, and the chosen tags of its cells and facets, without DOLFINx."""
+    h5py = optional("h5py", "Reading a compressed XDMF file", "Run `pip install h5py`.")
+    dim, tagged = _dimension(grids[0], path), {}
+
+    def array(grid: ElementTree.Element, kind: str, name: str | None = None) -> np.ndarray:
+        element = next(e for e in grid.findall(kind) if name in (None, e.get("Name")))
+        return file[element.findtext("DataItem", "").rpartition(":")[2].strip()][()]
+
+    try:
+        with h5py.File(path.with_suffix(".h5"), "r") as file:
+            x, cells = array(grids[0], "Geometry"), array(grids[0], "Topology")
+            for d, names in zip((dim, dim - 1), chosen):
+                if names:
+                    grid = next(grid for grid in grids if grid.get("Name") == names[0])
+                    values = array(grid, "Attribute", names[1]).ravel()
+                    tagged[d] = array(grid, "Topology")[:, : d + 1], values
+    except (OSError, KeyError) as error:
+        raise ValueError(f"The HDF5 file of {path} is damaged ({error}). Write it again.") from None
+    x = np.pad(x.astype(float), [(0, 0), (0, 3 - x.shape[1])])
+    return Arrays(x, cells[:, : dim + 1], tagged, groups, cells.shape[1] > dim + 1)
