@@ -19,7 +19,7 @@ import numpy as np
 
 import dolfinx_multiphase as dm
 
-options = dm.parse_options("bracket_3d", resolution=290)
+options = dm.parse_options("bracket_3d", resolution=240)
 # -
 
 # ## Geometry
@@ -64,7 +64,7 @@ def write_envelope(path, size):
     model.addPhysicalGroup(2, np.concatenate(seats + bores), name="bolts")
     model.addPhysicalGroup(2, faces_within((113, -19, -7), (127, 19, 7)), name="pin")
     gmsh.option.setNumber("Mesh.MeshSizeMax", size)
-    gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", 14)
+    gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", 10)
     gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
     model.mesh.generate(3)
     gmsh.write(str(path))
@@ -109,7 +109,7 @@ result = dm.minimise(
     ["aluminium"],
     start={"aluminium": legs},
     keep={"aluminium": "bosses"},
-    min_thickness=0.007,
+    min_thickness=0.008,
     max_iterations=options.max_iterations,
     output=options.output,
     resume=options.resume,

@@ -221,7 +221,7 @@ def test_a_written_mesh_comes_back_with_its_names(suffix, folder):
 
 def test_the_bracket_demo_tags_its_bosses_bolts_and_pin(folder):
     with mock.patch.object(dm, "minimise") as minimise:
-        run_demo("bracket_3d", "--resolution", 100, "--output", folder)
+        run_demo("bracket_3d", "--resolution", 150, "--output", folder)
     (_, path, phases), settings = minimise.call_args
     design = dm.Design(path, phases, keep=settings["keep"])
     ds = ufl.Measure("ds", design.mesh, subdomain_data=design.facet_tags)
@@ -229,7 +229,7 @@ def test_the_bracket_demo_tags_its_bosses_bolts_and_pin(folder):
     found += [1e9 * size(dm.dx(design.kept["aluminium"]))]
     seat, lug = 11**2 - 4.5**2, 14**2 - 6**2
     exact = np.pi * np.array([4 * (seat + 9 * 10), 12 * 36, 4 * seat * 10 + lug * 36])
-    assert found == pytest.approx(exact, rel=0.04)  # A 14-gon has 3.3% less area than its circle.
+    assert found == pytest.approx(exact, rel=0.04)  # The circles have about 14 sides: 3.3% less.
 
 
 def tilt(model):
