@@ -1,10 +1,12 @@
 # SPDX-License-Identifier: MIT
 """Each demo, small and for a few iterations."""
 
+import inspect
+
 import numpy as np
 import pytest
 from helpers import WORLD, size
-from running import history, run_demo
+from running import ROOT, history, run_demo
 
 import dolfinx_multiphase as dm
 
@@ -51,6 +53,45 @@ def test_a_few_iterations(name, options, first, targets, load, folder):
     assert orders and orders == pytest.approx([2] * len(orders), abs=0.1)
     written = {path.name for path in folder.iterdir()}
     assert {"design.png", "history.png", "checkpoint.dmc"} < written and list(folder.glob("*.pvd"))
+
+
+class Started(Exception):
+    """Stops a demo, with the arguments that it gave to ``minimise``."""
+
+
+# Their gradients are tested with the models, and are slow to compile, so no step is taken here.
+@pytest.mark.parametrize(
+    "name, resolution, least, most",
+    [
+        # Beam theory with shear, for a span of 2.93 from the load: 4 L^3 + 3.1 L = 110.
+        ("mbb", 15, 105, 125),
+        # The solid block is nearly rigid beside the springs, and leans on the clamp.
+        ("inverter", 25, 0, 5),
+        # At least the mean of 1/3 that a sink along the whole side would give.
+        ("heat_tree", 10, 1 / 3, 1.2),
+        # At least the norm of a uniform stress of 1 / 0.4 in 60% of the square.
+        ("l_bracket", 10, 2.3, 40),
+        # Less than two straight pipes, and more than one that is as wide as the box.
+        ("double_pipe", 12, 0.88, 96),
+        # A mode across a clamped beam is slower than the 862 Hz of the first along it.
+        ("frequency", 5, -862, -200),
+    ],
+)
+def test_a_short_demo_states_its_problem(name, resolution, least, most, monkeypatch):
+    def stop(*arguments, **options):
+        raise Started(arguments, options)
+
+    signature = inspect.signature(dm.minimise)
+    monkeypatch.setattr(dm, "minimise", stop)
+    with pytest.raises(Started) as caught:
+        run_demo(name, "--resolution", resolution)
+    arguments, options = caught.value.args
+    model, mesh, phases = signature.bind(*arguments, **options).args
+    design = dm.Design(mesh, phases, **{k: options[k] for k in ("void", "keep") if k in options})
+    objective, (volume,) = model(design)
+    assert least < objective.value() < most and volume.functional.value() > 0
+    lines = (ROOT / "demos" / f"demo_{name}.py").read_text().splitlines()
+    assert sum(bool(line) and not line.startswith("#") for line in lines) <= 30
 
 
 @pytest.mark.skip_in_parallel

@@ -4,6 +4,7 @@
 import re
 import subprocess
 import sys
+from functools import partial
 
 import jupytext
 import pytest
@@ -21,6 +22,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 )
 def test_a_pages_code_runs(page, folder, monkeypatch):
     monkeypatch.chdir(folder)
+    if page.name == "README.md":  # Its run takes minutes, so only the first steps are taken.
+        monkeypatch.setattr(dm, "minimise", partial(dm.minimise, max_iterations=2, max_cells=1))
     variables = {}
     for block in BLOCK.findall(page.read_text()):
         exec(compile(block, page.name, "exec"), variables)
