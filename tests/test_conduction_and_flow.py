@@ -33,6 +33,19 @@ def test_heat_flows_round_an_anisotropic_plate_with_a_linear_temperature():
     assert body.mean_temperature(on=RIGHT).value() == pytest.approx(1.5, rel=1e-11)
 
 
+@pytest.mark.parametrize(
+    "edge, within, message",
+    [(-1, None, "No material touches"), (0.1, dm.box([0.8, -1], [2, 2]), "no path to a sink")],
+)
+def test_a_source_that_is_cut_off_is_refused(edge, within, message):
+    gap = {"void": dm.box([edge, -1], [0.6, 2])}
+    body = dm.Conduction(dm.Design(unit_mesh(2, 8), ["plate"], start=gap), plate=1)
+    body.fix(LEFT)
+    body.source(1, within=within)
+    with pytest.raises(dm.SolveError, match=message):
+        body.compliance().value()
+
+
 def test_heat_needs_somewhere_to_go():
     body = dm.Conduction(dm.Design(unit_mesh(2, 2), ["plate"]), plate=1)
     body.source(1)

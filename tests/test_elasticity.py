@@ -151,6 +151,19 @@ def test_a_load_that_is_bare_or_cut_off_is_refused(void):
         solid.compliance().value()
 
 
+def test_a_function_that_changes_gives_another_patch():
+    solid = solid_square(CORK)
+    solid.fix(LEFT)
+    edge = {}
+
+    def half(x):
+        return RIGHT(x) & (abs(x[1] - edge["middle"]) < 0.25)
+
+    for edge["middle"] in (0.25, 0.75):
+        solid.load((2, 0), on=half)
+    assert solid.compliance().value() == pytest.approx(8, rel=1e-11)
+
+
 def loaded(*supports):
     solid = solid_square()
     for on, along in supports:

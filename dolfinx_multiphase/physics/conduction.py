@@ -13,6 +13,7 @@ from dolfinx_multiphase.levelset.design import Design
 from dolfinx_multiphase.physics import values
 from dolfinx_multiphase.physics.elliptic import Case, Elliptic, with_materials
 from dolfinx_multiphase.physics.fitted import FittedDesign
+from dolfinx_multiphase.physics.geometry import Measure
 from dolfinx_multiphase.physics.places import Facets, Where
 from dolfinx_multiphase.physics.supports import Support
 from dolfinx_multiphase.physics.values import Expr, coefficient, numbers
@@ -74,6 +75,7 @@ class Conduction(Elliptic):
             moduli[phase] = np.linalg.eigvalsh(K)[-1]
         self._set_up((), fluxes, moduli)
         self._cooled = False
+        self._heaters: list[Measure] = []
 
     def _sink(self, facets: Facets) -> None:
         self._supports.append(Support(facets.indices, np.ones((1, 1))))
@@ -115,7 +117,12 @@ class Conduction(Elliptic):
         if self._cooled:
             self._closed = True
             return 1
-        return super()._attached
+        attached = super()._attached
+        if self._heaters and isinstance(attached, ufl.classes.Expr):
+            loose = sum((1 - attached) * dx for dx in self._heaters)
+            message = "Material within a source has no path to a sink, so its heat cannot leave."
+            self._require(loose, lambda volume: volume <= 0, message)
+        return attached
 
     def _unsupported(self) -> str:
         return "The heat has nowhere to go. Fix a temperature, or add convection."
@@ -132,7 +139,8 @@ class Conduction(Elliptic):
         Args:
             density: The power per unit volume.
             phases: The phases that make it; by default all.
-            within: A shape, a list of shapes or a cell tag to confine it to.
+            within: A shape, a list of shapes or a cell tag to confine it to. No material there may
+                be an island. To stop the design from shedding the source, ``keep`` that part.
             case: The load case.
         """
         f, zone = coefficient("density", density, self.space), self._places.zone(within)
@@ -140,6 +148,8 @@ class Conduction(Elliptic):
         self._load(
             case, lambda: sum(self._attached * f * self.v[n] * dx for n, dx in measures.items())
         )
+        if zone is not None:
+            self._heaters += measures.values()
 
     def flux(self, flux: Any, on: Where, case: Case = None) -> None:
         """Feed a power per unit area into a patch. The patch is kept."""

@@ -99,7 +99,8 @@ class Elliptic(Model):
         """Add terms of your own, written with :attr:`u`, :attr:`v` and any measure.
 
         Args:
-            form: A bilinear form, which joins the stiffness, or a linear one, which is a load.
+            form: A bilinear form, which joins the stiffness, or a linear one, which is a load. The
+                first may stand in for all supports. Beside enough of them, it holds no island.
             case: The load case of a linear form; by default every case.
             problems: The problems whose solutions the form uses.
         """
@@ -187,6 +188,10 @@ class Elliptic(Model):
         # A response may name a patch to keep, which an earlier problem knows nothing of.
         if self._seen.get(case) != len(self._kept):
             self._guard(self._attached)
+            if not (self._kept or self._problems):
+                held = self._integral(lambda _: 1, self.phases)
+                message = "No material touches enough supports to be held, so nothing is loaded."
+                self._require(held, lambda volume: volume > 0, message)
             first = (0,) * len(self.space.value_shape)
             L = self._L(case) + self._keeping(lambda n: self.v[n][first] if first else self.v[n])
             label = self._field if case is None else f"{self._field}_{case}"

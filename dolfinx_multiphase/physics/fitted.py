@@ -57,7 +57,7 @@ class FittedDesign:
         if isinstance(phases, str) or len(set(phases)) < len(phases):
             raise ValueError(f"phases must be a list of distinct names, not {phases!r}.")
         # Functionals need a level set. This one has no surface, and no form uses it.
-        self.level_sets = [level_set(mesh, lambda x: -1.0)]
+        self.level_sets = [level_set(mesh, lambda x: np.full(x.shape[1], -1.0))]
         dim = mesh.topology.dim
         if not isinstance(cell_tags, MeshTags) or cell_tags.dim != dim:
             raise TypeError("cell_tags must be MeshTags of the mesh's cells.")

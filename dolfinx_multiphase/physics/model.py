@@ -5,6 +5,10 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
+from mpi4py import MPI
+
+import numpy as np
+
 import ufl
 from dolfinx import fem
 from dolfinx_multiphase.levelset.design import Design
@@ -99,10 +103,12 @@ class Model:
 
     def _patch(self, on: Where, keep: bool = False) -> Patch:
         """Find a patch. With ``keep``, the model's phases have to cover it."""
-        key = on if isinstance(on, Hashable) else id(on)
-        if key not in self._patches:
-            self._patches[key] = self._places.patch(on)
-        patch = self._patches[key]
+        patch = self._places.patch(on)
+        # A patch that is named again shares its measures, unless its function now gives another.
+        earlier = self._patches.setdefault(on if isinstance(on, Hashable) else id(on), patch)
+        same = all(map(np.array_equal, earlier.outline(), patch.outline()))
+        if self._mesh.comm.allreduce(same, op=MPI.LAND):
+            patch = earlier
         if keep and patch not in self._kept:
             self._kept.append(patch)
         return patch
@@ -140,21 +146,25 @@ class Model:
         """
         for patch in self._kept[len(self._guarded) :]:
             share = self._per_area(patch) * attached
-            covered = self._over(patch, lambda _: share)  # noqa: B023
-            self._checks.append(self._covering(patch, covered))
+            self._require(
+                self._over(patch, lambda _: share),  # noqa: B023
+                lambda covered: covered >= 1 - BARE,
+                f"Part of the patch on {patch.name} is bare, or has no path to a support through "
+                f"{self.phases}. Cover all of it by keep=, and join it to a support.",
+            )
             self._guarded.append(patch)
 
-    def _covering(self, patch: Patch, covered: ufl.Form) -> Callable[[], None]:
-        share, phases = ReducedFunctional(covered, self.design.level_sets), self.phases
+    def _require(
+        self, J: ufl.Form, holds: Callable[[float], bool], message: str, *problems: Any
+    ) -> None:
+        """Have every later response raise unless an integral's value passes a test."""
+        integral = ReducedFunctional(J, self.design.level_sets, [*self._upstream, *problems])
 
         def check() -> None:
-            if (bare := 1 - share.value()) > BARE:
-                raise SolveError(
-                    f"{100 * bare:.3g}% of the patch on {patch.name} is bare, or has no path to a "
-                    f"support through {phases}. Cover all of it by keep=, and join it to a support."
-                )
+            if not holds(integral.value()):
+                raise SolveError(message)
 
-        return check
+        self._checks.append(check)
 
     def _follow(self, other: "Model", problems: Sequence[Any]) -> None:
         """Take data from another model's solution, so that gradients pass back through it."""

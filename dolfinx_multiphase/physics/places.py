@@ -134,6 +134,12 @@ class Patch:
     whole: Facets
     zone: Zone | None = None
 
+    def outline(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return arrays that are equal, on this rank, for patches that are the same."""
+        rules = {"&": np.maximum, "|": np.minimum, "~": np.negative}
+        depth = self.zone.fold(lambda phi: phi.x.array, rules) if self.zone else np.empty(0)
+        return self.facets.indices, depth
+
 
 class Places:
     """Finds the patches and zones of a design. All is collective.
@@ -149,7 +155,7 @@ class Places:
         self.centre = self._bounds.mean(axis=0)
         self.extent = float(np.ptp(self._bounds, axis=0).max())
 
-    def _tagged(self, tag: int | str, kind: str) -> np.ndarray:
+    def _tagged(self, tag: Any, kind: str) -> np.ndarray:
         """Return the local cells or facets with a tag."""
         dim = self._mesh.topology.dim - (kind == "facet")
         tags = getattr(self._design, f"{kind}_tags")

@@ -17,7 +17,7 @@ from dolfinx_multiphase.physics.model import Model, by_phase
 from dolfinx_multiphase.physics.places import Facets, Patch, Where, by_axis
 from dolfinx_multiphase.physics.supports import dirichlet
 from dolfinx_multiphase.physics.values import Expr, coefficient, numbers, positive
-from dolfinx_multiphase.problems import Functional, LinearProblem, SolveError, amg_options
+from dolfinx_multiphase.problems import Functional, LinearProblem, amg_options
 
 #: The Nitsche penalty for degree 1, and the ghost penalty that keeps it coercive, over the
 #: viscosity. The first grows as the square of the degree.
@@ -234,13 +234,10 @@ class Stokes(Model):
         options = self._options(unknowns + self._Q.dofmap.index_map.size_global, ITERATIVE)
         problem = LinearProblem(self._a, L, u=fields, bcs=bcs, petsc_options=options)
         self._guard()
-        lost = self._response(abs(fields[1]) * COMPRESSIBILITY / self._mu * self.dx, [problem])
-
-        def check() -> None:
-            if rate and lost.value() > LEAK * rate:
-                raise SolveError("The fluid is trapped: what enters has no path to a way out.")
-
-        self._checks.append(check)
+        if rate:
+            lost = abs(fields[1]) * COMPRESSIBILITY / self._mu * self.dx
+            message = "The fluid is trapped: what enters has no path to a way out."
+            self._require(lost, lambda flow: flow <= LEAK * rate, message, problem)
         return problem
 
     def solution(self) -> tuple[fem.Function, fem.Function]:

@@ -2,7 +2,7 @@
 """Which material is held: supports, the free motions that they prevent, and islands."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import combinations
@@ -57,7 +57,7 @@ def _rigid_motions(x: np.ndarray, dim: int) -> np.ndarray:
     return np.stack([*(0 * x + axis for axis in axes[:dim]), *turns], axis=-2)[..., :dim]
 
 
-def holding(geometry: Geometry, facets: Facets, directions: Sequence[np.ndarray]) -> Support:
+def holding(geometry: Geometry, facets: Facets, directions: Iterable[np.ndarray]) -> Support:
     """Return the support that holds a solid along some directions, one or one for each facet."""
     places, dim = geometry.places, geometry.mesh.topology.dim
     x = (facets.corners - np.r_[places.centre, 0][:3]) / places.extent
