@@ -65,7 +65,7 @@ class Lattice:
         """
         low, high = corners.min(axis=1) - self.low, corners.max(axis=1) - self.low
         for steps in product(*[(0, -1, 1) if period else (0,) for period in self.periods]):
-            shift = steps * self.periods
+            shift = self.periods * np.array(steps)
             gaps = np.where(shift > 0, low, np.where(shift < 0, self.periods - high, 0))
             if any(steps):
                 yield shift, gaps.max(axis=1) <= reach

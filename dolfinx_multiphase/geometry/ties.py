@@ -81,7 +81,7 @@ class Ties:
         self, comm: MPI.Comm, size: int, images: np.ndarray, originals: np.ndarray
     ) -> None:
         self._images, self._originals = images, Remote(comm, size, originals)
-        self.columns = (comm.exscan(size) or 0) + np.arange(size)
+        self.columns = sum(comm.allgather(size)[: comm.rank]) + np.arange(size)
         self.columns[images] = originals
 
     def gathered(self, values: np.ndarray) -> np.ndarray:

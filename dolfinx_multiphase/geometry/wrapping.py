@@ -86,7 +86,7 @@ def anchor_across_faces(
         endless: Whether to anchor the bodies that run through the whole lattice too.
     """
     comm = mesh.comm
-    first = comm.exscan(len(parts)) or 0
+    first = sum(comm.allgather(len(parts))[: comm.rank])
     names = first + parts["body"].astype(np.int64)
     links = [_across_ranks(mesh, parts["cell"], names), _across_faces(mesh, lattice, parts, names)]
     # There is one link for each pair of bodies, so every rank can join them all.

@@ -117,7 +117,7 @@ class Homogenised:
         if not (
             isinstance(index, tuple)
             and len(index) == count
-            and all(isinstance(i, Integral) and 0 <= i < self.size for i in index)
+            and all(isinstance(i, Integral) and i in range(self.size) for i in index)
         ):
             raise IndexError(f"Expected {count} indices from 0 to {self.size - 1}, not {index!r}.")
         return tuple(sorted(index))

@@ -17,7 +17,7 @@ from dolfinx_multiphase.problems.adjoint import AdjointProblem
 from dolfinx_multiphase.problems.dependencies import prescribes, refuse_views
 
 #: Something to differentiate by.
-Control = fem.Function | fem.Constant
+type Control = fem.Function | fem.Constant
 
 
 class Source(NamedTuple):

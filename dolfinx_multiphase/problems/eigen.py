@@ -28,7 +28,7 @@ from dolfinx_multiphase.problems.system import System
 #: which mode is then decided by errors of the solver and of the level sets.
 REPEATED = 1e-6
 
-Blocks = ufl.Form | Sequence[Sequence[ufl.Form | None]]
+type Blocks = ufl.Form | Sequence[Sequence[ufl.Form | None]]
 
 
 class EigenProblem(AdjointProblem):

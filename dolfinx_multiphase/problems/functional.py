@@ -97,7 +97,9 @@ class Functional:
         if controls is None:
             controls = self.level_sets
         else:
-            controls = listed("controls", controls, Control, "functions and constants")
+            controls = listed(
+                "controls", controls, (fem.Function, fem.Constant), "functions and constants"
+            )
             read = [f for J in self._integrals() for f in J._watch.functions]
             check_controls(controls, problems, read + [f for p in problems for f in p.coefficients])
         weights = self._weights()

@@ -187,10 +187,10 @@ class Pencil:
             needed = (1 - _MARGIN) * sorted(values)[-count] if len(values) >= count else 0
             if max(self._arnoldi(1, basis, _MARGIN / 2)[0], default=0) <= needed:
                 break
-            more, vectors = self._arnoldi(1, basis, _TOLERANCE)
+            more, beside = self._arnoldi(1, basis, _TOLERANCE)
             if not more:
                 break
-            values, basis = values + more, basis + vectors
+            values, basis = values + more, basis + beside
         if len(values) < count:
             raise SolveError(
                 f"Only {len(values)} of the {count} eigenvalues were found. There may be no more "
