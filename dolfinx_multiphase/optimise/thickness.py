@@ -27,7 +27,8 @@ class ThinPieces:
         spreading: The matrix that integrates values on these pieces against each vertex's hat.
         directions: The level sets' speeds that move the surface outwards, by their shares of it.
         least: The least outward move at each vertex. It keeps a neck within 0.6 cells of the limit.
-        elsewhere: The midpoints of the surface's other pieces.
+        points: The pieces' midpoints.
+        elsewhere: Those of the surface's other pieces.
     """
 
     limit: float
@@ -42,6 +43,7 @@ class ThinPieces:
     spreading: sparse.csr_array
     directions: np.ndarray
     least: np.ndarray
+    points: np.ndarray
     elsewhere: np.ndarray
 
     def pressure(self, multipliers: np.ndarray) -> np.ndarray:
@@ -93,7 +95,9 @@ def thin_pieces(
     spreading = sparse.csr_array(to_pieces[thin].T * (held * samples.areas[thin]))
     least = share * (limit - 1.2 * longest - thickness)
     sums, weights = vertices.summed(spreading @ np.c_[least, share > 0.1]).T
-    least = np.where(weights > 0, sums / np.where(weights > 0, weights, 1), -np.inf)
+    # A few jagged pieces, as at a triple line, make no neck. Bounding those would roughen it more.
+    necks = weights > areas / 2
+    least = np.where(necks, sums / np.where(necks, weights, 1), -np.inf)
     return ThinPieces(
         limit,
         thickness,
@@ -107,5 +111,6 @@ def thin_pieces(
         spreading,
         rates * abs(rates) / np.maximum(squares, 0.25)[:, None],
         least,
+        samples.points[thin],
         np.delete(samples.points, thin, axis=0),
     )
