@@ -26,6 +26,7 @@ from dolfinx_multiphase.geometry import (
     boundary,
     interface,
     isolated_volumes,
+    periodic_mesh,
     quadrature,
 )
 from dolfinx_multiphase.io import (
@@ -66,6 +67,7 @@ from dolfinx_multiphase.physics import (
     Conduction,
     Elasticity,
     FittedDesign,
+    Homogenised,
     Isotropic,
     NeoHookean,
     Stokes,
@@ -87,6 +89,7 @@ from dolfinx_multiphase.problems import (
     smooth_min,
     taylor_test,
 )
+from dolfinx_multiphase.readers import read_mesh
 from dolfinx_multiphase.study import (
     Check,
     FittedCheck,
@@ -114,6 +117,7 @@ __all__ = [
     "GeometricReinitialisation",
     "HilbertianExtension",
     "HilbertianProjection",
+    "Homogenised",
     "Inequality",
     "Isotropic",
     "LinearProblem",
@@ -165,10 +169,12 @@ __all__ = [
     "normal",
     "parse_options",
     "patch_load",
+    "periodic_mesh",
     "plot_design",
     "plot_field",
     "plot_history",
     "quadrature",
+    "read_mesh",
     "record",
     "save_checkpoint",
     "shape_gradient",

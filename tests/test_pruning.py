@@ -7,12 +7,9 @@ from helpers import size, unit_mesh
 
 import dolfinx_multiphase as dm
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from dolfinx_multiphase.optimise import pruning, topology
 from dolfinx_multiphase.optimise.sensitivities import Sensitivities
-from dolfinx_multiphase.study.models import instantiate
-from dolfinx_multiphase.study.run import Run, Settings
-from dolfinx_multiphase.study.stages import make_plan
 
 H = 1 / 64
 
@@ -77,7 +74,10 @@ def test_a_floating_piece_is_dropped():
         return solid.compliance()
 
     start = {"a": [dm.box([-1, 0.2], [0.4, 0.8]), dm.ball([0.75, 0.5], 0.12)]}
-    design = dm.Design(unit_mesh(2, 20), ["a"])
-    run = Run(model, make_plan(design, 0.2, None, None), Settings(0, False, None, None), None)
-    run.begin(design, design._checked(start, "start", ["a"]))
-    assert run.history[0].reported["volume_1"] == pytest.approx(0.24, rel=0.05)
+    settings = {"start": start, "min_thickness": 0.2, "max_iterations": 7, "progress": False}
+    result = dm.minimise(model, unit_mesh(2, 16), ["a"], **settings)
+    body = result.design["a"]
+    wall = mesh.locate_entities_boundary(body.mesh, 1, lambda x: np.isclose(x[0], 0))
+    floating = dm.isolated_volumes(body, facets=wall)
+    assert result.history[0].reported["volume_1"] > 0.27
+    assert dm.integrate(floating * dm.dx(body)) == 0

@@ -137,7 +137,7 @@ class Descent:
     Attributes:
         memory: The state to resume from, with ``previous``, the last move.
         status: ``"running"``, ``"converged"``, ``"constraints_unmet"`` or ``"stalled"``.
-        islands: The material that nothing holds. No trial keeps any.
+        islands: The material that nothing holds. No trial adds any.
         surfaces: Each phase's surface, before the last iteration.
         notes: What became of the last iteration's trials.
     """
@@ -172,6 +172,8 @@ class Descent:
             if self._settled():
                 return
             self._start, self._loose = design._values, self.connections.loose()
+            # A move is too small a trial to drop the islands of a start. A removal does that.
+            self._floating = design._vertices.total(self.islands.marked()) > 0
             self._now = Iteration()
             self.notes, accepted = self._now.notes, False
             try:
@@ -226,8 +228,8 @@ class Descent:
                 self.status = "converged"
         return self.status != "running"
 
-    def _move(self, momentum: float, caution: float = 1.0) -> Move:
-        """Plan a move that mends each constraint, or uses up its slack, at the allowed rate."""
+    def _move(self, momentum: float, fraction: float = 1.0) -> Move:
+        """Plan this fraction of the move that mends each constraint, or uses up its slack."""
         here, memory, h = self._here, self.memory, self._scale.h
         sizes, reach, scales = here.sizes[1:], here.reach[1:], here.scales[1:]
         # An inequality aims a little within its limit, so that the jumps leave it satisfied.
@@ -237,10 +239,10 @@ class Descent:
         relaxing = np.where(self._unequal, RATE * np.maximum(sizes, 4 * reach), mending)
         cap = memory.cap * here.prices
         return here.model.move(
-            caution * memory.length * h,
+            fraction * memory.length * h,
             momentum,
-            caution * LONGEST * h,
-            -caution * np.clip(misses, -relaxing, mending),
+            fraction * LONGEST * h,
+            -fraction * np.clip(misses, -relaxing, mending),
             np.array([-cap * ~self._unequal, cap]),
             np.array(memory.multipliers),
         )
@@ -265,7 +267,8 @@ class Descent:
             step = self.design._vertices.largest(abs(move.distances)) / self._scale.h
             predicted = float(move.multipliers @ move.changes)
             moved = self._moved(move.distances, step)
-            if self._accepts(f"a step of {step:.2g} cells", moved, move.multipliers, objection):
+            what = f"a step of {step:.2g} cells"
+            if self._accepts(what, moved, move.multipliers, objection, not self._floating):
                 # The cap keeps a constraint from tearing the design apart. It yields slowly.
                 capped = np.any(abs(move.multipliers[1:]) > 0.99 * memory.cap * here.prices)
                 memory.cap = float(np.clip(memory.cap * 1.04 ** (1 if capped else -1), 2, 1e4))
@@ -295,13 +298,19 @@ class Descent:
         return moved + min(2 * step, 1) * (distances - moved)
 
     def _accepts(
-        self, what: str, values: np.ndarray, weights: np.ndarray, objection: Callable[..., str]
+        self,
+        what: str,
+        values: np.ndarray,
+        weights: np.ndarray,
+        objection: Callable[..., str],
+        dropping: bool = True,
     ) -> bool:
         """Try some level sets. ``objection`` judges the changes in the merit function's terms."""
         here, design = self._here, self.design
         self._now.trials += 1
         design._values = design._with_kept(self._sensitivities.symmetry.averaged(values))
-        self.islands.drop()  # A floating piece could act on a flow, say, though nothing holds it.
+        if dropping:
+            self.islands.drop()  # A floating piece could act on a flow, though nothing holds it.
         if np.any(self.connections.loose() > self._loose):
             reason = "it cuts off a load, a port or a support"
         else:

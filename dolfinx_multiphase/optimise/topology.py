@@ -84,17 +84,22 @@ class Islands:
         elif "void" in design._layout.names and any(is_within(D, design.material) for D in endless):
             self._marker, self.possible = isolated_volumes(design.material), True
 
-    def drop(self) -> None:
-        """Turn the islands into void. Collective."""
-        if not self.possible:
-            return
+    def marked(self) -> np.ndarray:
+        """Mark the vertices within the islands. Collective."""
         design, vertices, void = self._design, self._design._vertices, len(self._design.phases)
+        if not self.possible:
+            return np.zeros(len(vertices), bool)
         loose = self._marker.x.array[self._marker.function_space.dofmap.list[:, 0]] == 1
         attached = current_cuts(design.material)[0].active & ~loose
         inside = ~design._layout.holds(design._values, void)
         marked = vertices.marked(vertices.cells[loose]) & inside
-        marked &= ~vertices.marked(vertices.cells[attached & inside[vertices.cells].all(axis=1)])
-        if vertices.total(marked):
+        whole = attached & inside[vertices.cells].all(axis=1)
+        return marked & ~vertices.marked(vertices.cells[whole])
+
+    def drop(self) -> None:
+        """Turn the islands into void. Collective."""
+        design, vertices, void = self._design, self._design._vertices, len(self._design.phases)
+        if vertices.total(marked := self.marked()):
             shape = np.where(marked, -1, WIDTH) * vertices.sizes
             values = design._layout.painted(design._values, [void], shape)
             design._values = design._with_kept(design._redistanced(values))

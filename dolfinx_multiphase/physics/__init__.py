@@ -4,6 +4,7 @@
 from dolfinx_multiphase.physics.conduction import Conduction
 from dolfinx_multiphase.physics.elasticity import Elasticity
 from dolfinx_multiphase.physics.fitted import FittedDesign
+from dolfinx_multiphase.physics.homogenisation import Homogenised
 from dolfinx_multiphase.physics.materials import Anisotropic, Isotropic, NeoHookean
 from dolfinx_multiphase.physics.stokes import Stokes
 
@@ -12,6 +13,7 @@ __all__ = [
     "Conduction",
     "Elasticity",
     "FittedDesign",
+    "Homogenised",
     "Isotropic",
     "NeoHookean",
     "Stokes",

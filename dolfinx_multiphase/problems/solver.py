@@ -9,6 +9,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_multiphase.problems.options import Options
+from dolfinx_multiphase.problems.options import amg_options as amg_options  # A released path.
 
 HINT = (
     "The matrix may be singular: look for material that is cut off from its supports "

@@ -83,7 +83,8 @@ class Run:
             self._say(
                 "A kept part had no path to a support, so the material was grown to join them."
             )
-        self._descent.islands.drop()
+        if old is not None:
+            self._descent.islands.drop()  # A new mesh may have pinched something off.
         del old
         gc.collect()  # A mesh and its factorisations are held in cycles, and are large.
 
