@@ -150,7 +150,7 @@ class LeastWins(Layout):
         return np.where(chosen, values - drop[:, None], np.maximum(values, -shape[:, None]))
 
     def erased(self, values: np.ndarray, phase: int, heir: int, shape: np.ndarray) -> np.ndarray:
-        """Return level sets in which a phase yields, where ``shape`` is negative, to the nearest."""
+        """Return level sets in which a phase yields to the nearest where ``shape`` is negative."""
         chosen = np.arange(self.count) == phase
         return np.where(chosen, np.maximum(values, -shape[:, None]), values)
 
