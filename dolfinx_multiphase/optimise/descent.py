@@ -25,6 +25,11 @@ from dolfinx_multiphase.problems import Functional, SolveError
 #: leaves members no time to move to where they are needed.
 RATE = 0.035
 
+#: That rate falls to the first of these shares of itself while a move still lowers the merit by the
+#: second share of the objective. Such a shape is far from adapted, as a lattice of holes is, and
+#: thinning its members now would fix a poor topology.
+ADAPTING = 0.2, 0.02
+
 #: The share of the previous move that is repeated. Sliding a joint along is a soft mode, and this
 #: makes it five times as fast.
 MOMENTUM = 0.8
@@ -234,9 +239,11 @@ class Descent:
         sizes, reach, scales = here.sizes[1:], here.reach[1:], here.scales[1:]
         # An inequality aims a little within its limit, so that the jumps leave it satisfied.
         misses = here.values[1:] + self._unequal * TOLERANCE / 2 * scales
+        gain = -memory.slope / here.scales[0] if memory.slope else np.inf
+        rate = RATE * np.clip(1 - gain / ADAPTING[1], ADAPTING[0], 1)
         # Mending takes at most half of the longest step, and leaves the rest for descent.
-        mending = np.minimum(RATE * scales, np.where(reach > 0, LONGEST / 2 * reach, np.inf))
-        relaxing = np.where(self._unequal, RATE * np.maximum(sizes, 4 * reach), mending)
+        mending = np.minimum(rate * scales, np.where(reach > 0, LONGEST / 2 * reach, np.inf))
+        relaxing = np.where(self._unequal, rate * np.maximum(sizes, 4 * reach), mending)
         cap = memory.cap * here.prices
         return here.model.move(
             fraction * memory.length * h,
