@@ -6,7 +6,6 @@ import designs
 import dolfinx_multiphase as dm
 import ufl
 from dolfinx import fem
-from dolfinx_multiphase.problems import EigenProblem
 
 #: The least first and second Dirichlet eigenvalue times the area: those of one disc (Faber and
 #: Krahn), and of two equal discs (Krahn and Szego).
@@ -25,7 +24,8 @@ def drum(k: int, cells: int = 25) -> designs.Problem:
         for n, ds in [(dm.normal(rim), dm.dGamma(rim)), (ufl.FacetNormal(mesh), dm.ds(skin))]:
             fluxes = ufl.dot(ufl.grad(u) * v + u * ufl.grad(v), n)
             a += (20 * degree**2 / ufl.CellDiameter(mesh) * u * v - fluxes) * ds
-        value = EigenProblem(a, u * v * dm.dx(skin), count=k + 1).eigenvalue(k, design.level_sets)
+        modes = dm.EigenProblem(a, u * v * dm.dx(skin), count=k + 1)
+        value = modes.eigenvalue(k, design.level_sets)
         return value * design.fraction("skin"), [design.fraction("skin") - 0.2]
 
     start = {"skin": dm.box([0.1, 0.375], [0.9, 0.625])}

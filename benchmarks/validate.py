@@ -1,9 +1,9 @@
 # SPDX-License-Identifier: MIT
 """Solve the design problems with the defaults, and print each figure beside its limit.
 
-A design is judged by its true values: P2 on its own mesh, refined twice more along the surfaces (in
-3D, not refined). Name rows on the command line to run only those. The exit status is
-the number of rows that miss a limit.
+A design is judged by its true values: P2 on its own mesh, refined twice more along the surfaces or,
+for the 3D cantilever, on a fitted mesh. Name rows on the command line to run only those. The exit
+status is the number of rows that miss a limit.
 """
 
 import argparse
@@ -16,8 +16,12 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import cells
 import designs
 import numpy as np
+import race
+import spectra
+import stress
 from scipy import ndimage
 
 import dolfinx_multiphase as dm
@@ -63,6 +67,13 @@ def loose(result: dm.Result) -> Figure:
     return "share cut off from the sink", dm.integrate(islands * dm.dx(tree)) / 0.1, 1e-9
 
 
+def against_filleted(result: dm.Result) -> Figure:
+    """Compare the L-bracket's stress norm with that of the stiffest one with a fillet."""
+    stiffest = dm.minimise(**stress.stiffest_l_bracket(), progress=False)
+    ours, theirs = (true_values(stress.l_bracket()["model"], r)[0] for r in (result, stiffest))
+    return "norm over the stiffest filleted design's", ours / theirs, 1.0
+
+
 def from_lattice(n: int, r: float) -> Callable[[], designs.Problem]:
     """Return the cantilever at 20%, started from 2n x n holes."""
     holes = dm.hole_lattice([0, 0], [2, 1], (2 * n, n), r / n)
@@ -84,14 +95,23 @@ ROWS = {
     "heat-tree": Row(designs.heat_tree, 7.0, more=loose),
     "disc": Row(designs.disc, optimum=-0.343612),
     "partition": Row(designs.partition, optimum=1.623278, tolerance=0.003),
-    "cantilever-3d": Row(designs.cantilever_3d),
+    # The limit is that of SIMP on 64 x 32 x 32 cells, as `make bench` measures it.
+    "cantilever-3d": Row(designs.cantilever_3d, 168.07),
+    "l-bracket": Row(stress.l_bracket, more=against_filleted),
+    "l-bracket-mass": Row(lambda: stress.l_bracket(limit=1.5 * stress.LEAST_NORM), 0.32),
+    **{f"drum-{k + 1}": Row(lambda k=k: spectra.drum(k), optimum=spectra.DRUMS[k]) for k in (0, 1)},
+    "bulk-modulus": Row(cells.bulk, -0.97 * cells.BULK_BOUND, more=cells.excess),
+    "auxetic": Row(cells.auxetic, more=cells.poisson),
 }
 
 
 def true_values(model: Callable, result: dm.Result) -> tuple[np.ndarray, np.ndarray]:
     """Return the true objective and the constraints' violations, over their sizes."""
     design = result.design
-    for _ in range(2 if design.mesh.topology.dim == 2 else 0):
+    if design.mesh.topology.dim == 3:
+        # The only constraint is on the volume, which every mesh has exactly.
+        return race.true_compliance(design), np.divide(result.constraints, race.SETTINGS[3][1])
+    for _ in range(2):
         vertices = design._vertices
         near = abs(design._values).min(axis=1) < 2 * vertices.sizes
         design = design.on(
@@ -106,12 +126,15 @@ def true_values(model: Callable, result: dm.Result) -> tuple[np.ndarray, np.ndar
 def figures(row: Row, picture: Path) -> list[Figure]:
     """Solve and judge one problem."""
     problem = row.problem()
+    started = time.perf_counter()
     result = dm.minimise(**problem, progress=False)
+    seconds = time.perf_counter() - started
     dm.plot_design(result.design.regions, picture)
     true, misses = true_values(problem["model"], result)
     agreement = 0.02 if result.design.mesh.topology.dim == 2 else 0.05
+    status = f"{result.status} in {len(result.history) - 1} steps, {seconds:.0f} s"
     found = [
-        (f"status: {result.status}, {len(result.history) - 1} steps", 1 - result.converged, 0),
+        (status, 1 - result.converged, 0),
         ("true objective", true, np.inf if row.limit is None else row.limit),
         ("error of result.objective", abs(result.objective / true - 1), agreement),
         ("worst true constraint, relative", misses.max(), 1e-3),
@@ -131,11 +154,10 @@ def main() -> int:
     if not names:
         parser.error(f"no row starts with {options.rows}")
     for name in names:
-        started = time.perf_counter()
         found = figures(ROWS[name], options.output / f"{name}.png")
         missed += not all(value <= limit for _, value, limit in found)
         if WORLD.rank == 0:
-            print(f"{name} ({time.perf_counter() - started:.0f} s)")
+            print(name)
             for figure, value, limit in found:
                 verdict = "ok" if value <= limit else "MISSED"
                 print(f"  {figure:40}{value:12.6g}  limit {limit:<8.6g} {verdict}", flush=True)
