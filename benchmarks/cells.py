@@ -30,7 +30,7 @@ def bulk(cells: int = 25) -> designs.Problem:
     return {"model": model, "mesh": mesh, "phases": ["solid"], "periodic": True}
 
 
-def auxetic(stiff: float = 0.08, cells: int = 25) -> designs.Problem:
+def auxetic(stiff: float = 0.06, cells: int = 25) -> designs.Problem:
     """The cell of 40% solid with the least Poisson's ratio, and a share of its axial stiffness."""
 
     def model(design: dm.Design, degree: int = 1) -> tuple:
@@ -38,7 +38,7 @@ def auxetic(stiff: float = 0.08, cells: int = 25) -> designs.Problem:
         ratio = 2 * C[0, 1] / (C[0, 0] + C[1, 1])
         return ratio, [design.fraction("solid") <= 0.4, C[0, 0] >= least, C[1, 1] >= least]
 
-    return bulk(cells) | {"model": model, "symmetric": "xy"}
+    return bulk(cells) | {"model": model}
 
 
 def poisson(result: dm.Result) -> tuple[str, float, float]:

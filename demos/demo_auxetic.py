@@ -16,14 +16,17 @@
 #
 # $$C_{ij} = \frac{1}{|Y|} \int_\Omega \sigma(w_i + u_i) : \varepsilon(w_j + u_j).$$
 #
-# In a cell with two mirror planes, stretch causes no shear, and Poisson's ratios are
-# $C_{01} / C_{00}$ and $C_{01} / C_{11}$. With $C^s$ the solid's own stiffness, we seek
+# The design keeps the two mirror planes of its solid start, so stretch causes no shear, and
+# Poisson's ratios are $C_{01} / C_{00}$ and $C_{01} / C_{11}$. With $C^s$ the solid's own
+# stiffness, we seek
 #
 # $$\min_{\Omega \subset Y} \frac{2 C_{01}}{C_{00} + C_{11}} \quad \text{with} \quad
-# |\Omega| \le 0.4\, |Y|, \quad C_{00}, C_{11} \ge 0.08\, C^s_{00}.$$
+# |\Omega| \le 0.4\, |Y|, \quad C_{00}, C_{11} \ge 0.06\, C^s_{00}.$$
 
 # +
 from mpi4py import MPI
+
+import numpy as np
 
 import dolfinx_multiphase as dm
 from dolfinx import mesh
@@ -43,17 +46,18 @@ material = dm.Isotropic(young=1, poisson=0.3)
 # +
 def model(design):
     C = dm.Homogenised(dm.Elasticity(design, solid=material))
-    least = 0.08 * material.young / (1 - material.poisson**2)
+    least = 0.06 * material.young / (1 - material.poisson**2)
     ratio = 2 * C[0, 1] / (C[0, 0] + C[1, 1])
     return ratio, [design.fraction("solid") <= 0.4, C[0, 0] >= least, C[1, 1] >= least]
 
 
-result = dm.minimise(model, cell, ["solid"], periodic=True, symmetric="xy", **options)
+result = dm.minimise(model, cell, ["solid"], periodic=True, **options)
 dm.plot_design(result.design.regions)
 # -
 
 # ## The ratio on a finer mesh
 
 C = dm.Homogenised(dm.Elasticity(result.check.design, solid=material)).value()
+compliance = np.linalg.inv(C)
 if cell.comm.rank == 0:
-    print(f"Poisson's ratio is {C[0, 1] / C[1, 1]:.3f}, with an axial stiffness of {C[1, 1]:.4f}.")
+    print("Poisson's ratios:", -compliance[0, 1] / compliance.diagonal()[:2])

@@ -47,6 +47,7 @@ def nearest_to_a_corner(design):
 
 
 # The best designs are a disc round (0.5, 0.45), and a band along y = 0.45.
+@pytest.mark.parametrize("move", [warped, np.copy])
 @pytest.mark.parametrize(
     "required, best",
     [
@@ -54,8 +55,10 @@ def nearest_to_a_corner(design):
         ({"extruded": "x"}, 0.2 * (0.52 / 3 + 0.01 / 3 - 0.22)),
     ],
 )
-def test_minimise_finds_the_best_design_with_a_symmetry_that_the_problem_lacks(required, best):
-    grid = shuffled_mesh(2, 24, move=warped)
+def test_minimise_finds_the_best_design_with_a_symmetry_that_the_problem_lacks(
+    required, best, move
+):
+    grid = shuffled_mesh(2, 24, move=move)
     start = {"a": dm.box([0.2, 0.4], [1 if "extruded" in required else 0.8, 0.7])}
     options = {"start": start, "max_cells": 1, "max_iterations": 100, "progress": False}
     result = dm.minimise(nearest_to_a_corner, grid, ["a"], **options, **required)

@@ -89,14 +89,16 @@ class Copies:
     def shared(self, derivatives: np.ndarray, areas: np.ndarray) -> np.ndarray:
         """Share derivatives out evenly, by area, among all the copies of each piece of surface.
 
-        The totals are kept. :meth:`collected` alone would spread a copy's part wider than the
-        original's, so that the two would not cancel where they should.
+        The totals are kept. Where the originals are not vertices, :meth:`collected` spreads a
+        copy's part wider than the original's. The two cancel as they should only in a local mean.
         """
         if not self:
             return derivatives
         vertices = self._vertices
-        amounts, weights = (vertices.spread(self.collected(a)) for a in (derivatives, areas))
-        return areas * self.copied(vertices.mean(amounts / np.where(weights > 0, weights, np.inf)))
+        sweeps = int(vertices.largest(np.count_nonzero(self._originals[0], axis=1)) > 1)
+        amounts, sizes = (vertices.spread(self.collected(a), sweeps) for a in (derivatives, areas))
+        densities = amounts / np.where(sizes > 0, sizes, np.inf)
+        return areas * self.copied(vertices.mean(densities, sweeps))
 
     def averaged(self, densities: np.ndarray) -> np.ndarray:
         """Give each vertex the mean, by volume, of some values at all that share its original."""
