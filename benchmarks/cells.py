@@ -38,7 +38,7 @@ def auxetic(stiff: float = 0.06, cells: int = 25) -> designs.Problem:
         ratio = 2 * C[0, 1] / (C[0, 0] + C[1, 1])
         return ratio, [design.fraction("solid") <= 0.4, C[0, 0] >= least, C[1, 1] >= least]
 
-    return bulk(cells) | {"model": model}
+    return bulk(cells) | {"model": model, "symmetric": "xy"}
 
 
 def poisson(result: dm.Result) -> tuple[str, float, float]:

@@ -16,7 +16,7 @@
 #
 # $$C_{ij} = \frac{1}{|Y|} \int_\Omega \sigma(w_i + u_i) : \varepsilon(w_j + u_j).$$
 #
-# The design keeps the two mirror planes of its solid start, so stretch causes no shear, and
+# The design is required to have two mirror planes, so stretch causes no shear, and
 # Poisson's ratios are $C_{01} / C_{00}$ and $C_{01} / C_{11}$. With $C^s$ the solid's own
 # stiffness, we seek
 #
@@ -51,7 +51,7 @@ def model(design):
     return ratio, [design.fraction("solid") <= 0.4, C[0, 0] >= least, C[1, 1] >= least]
 
 
-result = dm.minimise(model, cell, ["solid"], periodic=True, **options)
+result = dm.minimise(model, cell, ["solid"], periodic=True, symmetric="xy", **options)
 dm.plot_design(result.design.regions)
 # -
 
