@@ -30,7 +30,7 @@ def bulk(cells: int = 25) -> designs.Problem:
     return {"model": model, "mesh": mesh, "phases": ["solid"], "periodic": True}
 
 
-def auxetic(stiff: float = 0.08, cells: int = 25) -> designs.Problem:
+def auxetic(stiff: float = 0.06, cells: int = 25) -> designs.Problem:
     """The cell of 40% solid with the least Poisson's ratio, and a share of its axial stiffness."""
 
     def model(design: dm.Design, degree: int = 1) -> tuple:
