@@ -14,6 +14,7 @@ demo: setup-demos
 	$(RUN) python demos/demo_diffusion.py $(ARGS)
 
 validate: setup-demos
+	test -n "$(ARGS)" || $(RUN) python benchmarks/models.py
 	$(RUN) python benchmarks/validate.py $(ARGS)
 
 test: lint docs

@@ -8,15 +8,14 @@ import designs
 import numpy as np
 
 import dolfinx_multiphase as dm
-from dolfinx_multiphase.physics.homogenisation import Homogenised
 
 #: The Hashin-Shtrikman bound on the plane bulk modulus with 50% void.
 BULK_BOUND = 0.185185
 
 
-def stiffness(design: dm.Design, degree: int) -> Homogenised:
+def stiffness(design: dm.Design, degree: int) -> dm.Homogenised:
     """Return the effective stiffness of the phase "solid"."""
-    return Homogenised(dm.Elasticity(design, solid=dm.Isotropic(1, 0.3), degree=degree))
+    return dm.Homogenised(dm.Elasticity(design, solid=dm.Isotropic(1, 0.3), degree=degree))
 
 
 def bulk(cells: int = 25) -> designs.Problem:

@@ -101,7 +101,7 @@ ROWS = {
     "l-bracket-mass": Row(lambda: stress.l_bracket(limit=1.5 * stress.LEAST_NORM), 0.32),
     **{f"drum-{k + 1}": Row(lambda k=k: spectra.drum(k), optimum=spectra.DRUMS[k]) for k in (0, 1)},
     "bulk-modulus": Row(cells.bulk, -0.97 * cells.BULK_BOUND, more=cells.excess),
-    "auxetic": Row(cells.auxetic, more=cells.poisson),
+    "auxetic": Row(cells.auxetic, -0.5, more=cells.poisson),
 }
 
 

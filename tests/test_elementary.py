@@ -8,6 +8,7 @@ from helpers import close, regions, total, unit_mesh
 import dolfinx_multiphase as dm
 from dolfinx_multiphase.parallel import owned
 from dolfinx_multiphase.problems import exp, log, smooth_max, smooth_min
+from dolfinx_multiphase.problems.functional import magnitude
 
 
 @pytest.fixture(scope="module")
@@ -52,3 +53,9 @@ def test_mistakes_are_named(areas):
         smooth_min(areas, 2, width=1)
     with pytest.raises(TypeError, match="argument of exp"):
         exp(2.0)
+
+
+def test_a_norm_is_measured_against_itself_and_not_a_pth_of_it():
+    phi = dm.level_set(unit_mesh(2, 2), lambda x: x[0] - 0.4)
+    norm = dm.ReducedFunctional(1 * dm.dx(dm.Region(phi)), [phi]) ** (1 / 8)
+    assert magnitude(3 * norm - 1) == pytest.approx(3 * 0.4 ** (1 / 8))

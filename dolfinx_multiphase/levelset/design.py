@@ -134,6 +134,7 @@ class Design:
         self._redistance = GeometricReinitialisation(V, WIDTH)
         self.level_sets = [fem.Function(V, name=f"phi_{k + 1}") for k in range(layout.count)]
         self._kept: dict[tuple, Part] = {}
+        self._covers: list[tuple[list[int], np.ndarray]] = []  # What is kept on loaded facets.
         for names, members in self._keep.items():
             self._kept[names] = self._part(members, list(self._kept.values()))
             self._vertices.require_periodic(self._kept[names].values, f"The part kept for {names}")
@@ -277,7 +278,7 @@ class Design:
     def _with_kept(self, values: np.ndarray) -> np.ndarray:
         """Return level sets that agree with the kept parts, but for a margin within those."""
         values = self._copies.copied(values)
-        for phases, shape in self._insets:
+        for phases, shape in [*self._insets, *self._covers]:
             values = self._layout.painted(values, phases, self._copies.united(shape))
         # Level sets that tie, as they would far from their phases, are costly to cut.
         return values * (1 + 1e-7 * np.arange(values.shape[1]))

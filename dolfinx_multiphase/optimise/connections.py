@@ -166,10 +166,11 @@ class Connections:
                 rows = [found[active[found[:, 0]]] for found in fixed]
                 for support in supports:
                     entities = support.entities(current_cuts(support.domain))
-                    rows += [entities.whole, entities.rows]
+                    # A facet that is only partly covered gets another key than a whole one.
+                    rows += [entities.whole, entities.rows + np.array([2**40, 0])]
             covered.append(np.concatenate(rows).astype(np.int64) @ [4, 1])
         keys = np.setdiff1d(reduce(np.union1d, covered), reduce(np.intersect1d, covered))
-        return np.column_stack(np.divmod(keys, 4))
+        return np.column_stack(np.divmod(np.unique(keys % 2**42), 4))
 
     def exposed_loads(self) -> np.ndarray:
         """Mark the vertices of the facets that are listed for a load but lie on no kept part."""

@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: MIT
 """The move of the surfaces that lowers the objective and meets the linearised constraints."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -83,6 +84,7 @@ class Linearisation:
         fields: Their :func:`descent_fields` and, lastly, the previous move.
         thin: Each phase's thin pieces.
         areas: The area of each level set's interfaces round each vertex.
+        allowed: Returns a move less what the kept parts would undo of it.
     """
 
     vertices: Vertices
@@ -90,6 +92,7 @@ class Linearisation:
     fields: np.ndarray
     thin: list[ThinPieces]
     areas: np.ndarray
+    allowed: Callable[[np.ndarray], np.ndarray]
 
     def changes(self, distances: np.ndarray) -> np.ndarray:
         """Return each functional's first-order change under a move."""
@@ -145,7 +148,7 @@ class Linearisation:
                 pushes = np.sum([pieces.widening(coefficients) for pieces in self.thin], axis=0)
                 pushes = vertices.spread(vertices.summed(pushes), 1) / weights
                 distances += vertices.mean(pushes, 1)
-            return np.clip(distances, lower, upper)
+            return self.allowed(np.clip(distances, lower, upper))
 
         gram = length * vertices.comm.allreduce(slopes.T @ fields[:, :count])[1:, 1:]
         multipliers = np.clip(guess, *bounds)

@@ -3,6 +3,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -81,6 +82,13 @@ class Sensitivities:
         own = self._design.level_sets
         columns = [by_id[id(phi)].array if id(phi) in by_id else zero for phi in own]
         return self._design._vertices.images.mean(np.column_stack(columns))
+
+    def _allowed(self, values: np.ndarray, distances: np.ndarray) -> np.ndarray:
+        """Stop a move at the material that is kept on loaded facets, whose surface is exposed."""
+        moved = values - distances
+        for phases, shape in self._design._covers:
+            moved = self._design._layout.painted(moved, phases, shape)
+        return values - moved if self._design._covers else distances
 
     def __call__(
         self,
@@ -164,7 +172,9 @@ class Sensitivities:
             self.area(),
             rounding * h * typical,
             -slopes @ weights,
-            Linearisation(vertices, derivatives, fields, thin, areas),
+            Linearisation(
+                vertices, derivatives, fields, thin, areas, partial(self._allowed, design._values)
+            ),
             surfaces,
             densities,
         )

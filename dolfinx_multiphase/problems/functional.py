@@ -273,15 +273,19 @@ class Composition(Functional):
         """Return the value, the same on all ranks, solving only the problems that are stale."""
         return self._finite(self._values())
 
-    def _weights(self) -> list[tuple[ReducedFunctional, float]]:
+    def _weights(self, sizing: bool = False) -> list[tuple[ReducedFunctional, float]]:
         values = self._values()
         weights: dict[ReducedFunctional, float] = {}
         for by, operand in enumerate(self._operands):
             if isinstance(operand, Functional):
-                slope = self._finite(values, by)
-                for integral, weight in operand._weights():
+                slope = self._finite(values, by) * (self._root(values, by) if sizing else 1)
+                for integral, weight in _sizing_weights(operand) if sizing else operand._weights():
                     weights[integral] = weights.get(integral, 0) + slope * weight
         return list(weights.items())
+
+    def _root(self, values: list[float], by: int) -> float:
+        """Return p if this is the p-th root of an operand, and otherwise 1."""
+        return 1.0
 
 
 class _Arithmetic(Composition):
@@ -295,10 +299,21 @@ class _Arithmetic(Composition):
     def _describe(self, values: list[float]) -> str:
         return f"{values[0]} {self._symbol} {values[1]}"
 
+    def _root(self, values: list[float], by: int) -> float:
+        is_root = self._symbol == "**" and by == 0 and 0 < abs(values[1]) < 1
+        return 1 / abs(values[1]) if is_root else 1.0
+
+
+def _sizing_weights(functional: Functional) -> list[tuple[ReducedFunctional, float]]:
+    """Return the weights with roots discounted, so that a p-norm's size is not a p-th of it."""
+    if isinstance(functional, Composition):
+        return functional._weights(sizing=True)
+    return functional._weights()
+
 
 def magnitude(functional: Functional) -> float:
     """Return the size of the terms that a functional is made of, against which it is near zero."""
-    return sum(abs(weight * integral.value()) for integral, weight in functional._weights())
+    return sum(abs(weight * integral.value()) for integral, weight in _sizing_weights(functional))
 
 
 def depends_on(functional: Functional, phi: fem.Function) -> bool:

@@ -19,7 +19,7 @@ def cover_loads(design: Design, connections: Connections) -> bool:
         return False
     phases = materials if design._layout.common_signs(materials).any() else materials[:1]
     shape = design._distances((np.where(exposed, -1, 1) * vertices.sizes)[:, None])[:, 0]
-    design._insets.append((phases, shape))
+    design._covers = [(phases, shape)]
     design._values = design._with_kept(design._values)
     return True
 
