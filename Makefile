@@ -31,8 +31,9 @@ docs: setup-dev
 
 notebooks: setup-dev
 	mkdir -p build/notebooks
-	for name in poisson shape_derivative bracket; do \
-	  $(RUN) jupytext --to ipynb --set-kernel python3 -o build/notebooks/$$name.ipynb demos/demo_$$name.py || exit 1; \
+	for script in demos/demo_*.py; do \
+	  name=$$(basename $$script .py); \
+	  $(RUN) jupytext --to ipynb --set-kernel python3 -o build/notebooks/$${name#demo_}.ipynb $$script || exit 1; \
 	done
 
 sanitize: setup-dev
