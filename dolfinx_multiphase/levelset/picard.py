@@ -38,7 +38,8 @@ class PicardReinitialisation:
 
     The first term and the right-hand side linearise :math:`S (|\nabla \phi| - 1) = 0`. The second
     is an artificial viscosity, and the third a surface penalty. The default factors are those of
-    the paper's authors; L makes the penalty independent of units. Making it is collective.
+    the paper's authors; L makes the penalty independent of units. The viscosity flattens the result
+    within a few cells of the mesh's boundary. Making it is collective.
 
     Args:
         V: The level sets' space.
@@ -53,8 +54,9 @@ class PicardReinitialisation:
         >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 16, 16)
         >>> phi = dm.level_set(square, lambda x: 50 * (x[0] - 0.3))
         >>> dm.PicardReinitialisation(phi.function_space)(phi)
-        >>> x = phi.function_space.tabulate_dof_coordinates()
-        >>> np.allclose(phi.x.array, x[:, 0] - 0.3, atol=1 / 16)
+        >>> distance = phi.function_space.tabulate_dof_coordinates()[:, 0] - 0.3
+        >>> near = abs(distance) < 0.1
+        >>> np.allclose(phi.x.array[near], distance[near], atol=0.005)
         True
     """
 

@@ -38,8 +38,8 @@ NEGLIGIBLE_REACH = 1e-11
 #: still moves by about a quarter of the step.
 PEAK_SPEED = 4
 
-#: One unit of smoothing is a Jacobi sweep of the Laplacian, which turns the shortest ripple upside
-#: down. This share halves it instead.
+#: One unit of smoothing is a Jacobi sweep of the Laplacian, which flips the shortest ripple over
+#: without damping it. This share halves its height.
 MOST_SMOOTHING = 0.75
 
 
@@ -133,7 +133,7 @@ class Model:
 
     Attributes:
         values: The functionals' values.
-        sizes: The sum of the sizes of each one's terms, which stays finite as a constraint is met.
+        sizes: The sum of the sizes of each one's terms, which does not vanish with a constraint.
         unequal: Whether each is an inequality constraint, which holds when it is not positive.
         gradients: Their gradients.
     """
