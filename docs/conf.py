@@ -19,7 +19,7 @@ myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 autodoc_default_options = {"members": True}
 autodoc_member_order = "bysource"
-autodoc_typehints = "none"
+maximum_signature_line_length = 100
 napoleon_use_ivar = True
 
 # The tables need a wider page than the theme's own.

@@ -14,7 +14,7 @@ KERNEL = {"name": "python3", "display_name": "Python 3", "language": "python"}
 
 
 def write_demo(script: Path, folder: Path, images: Path) -> None:
-    """Write ``demo_<name>.py`` as ``<name>.md`` and ``<name>.ipynb``, with ``<name>.png`` if any."""
+    """Write ``demo_<name>.py`` as a page and a notebook. The page shows any ``<name>.png``."""
     name, notebook = script.stem.removeprefix("demo_"), jupytext.read(script)
     notebook.metadata = {"kernelspec": KERNEL}
     jupytext.write(notebook, folder / f"{name}.ipynb")

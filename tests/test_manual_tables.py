@@ -1,11 +1,13 @@
 # SPDX-License-Identifier: MIT
-"""The manual's table of defaults agrees with the code, and the code that its theory names exists."""
+"""The manual's defaults and names are those of the code, and a demo becomes a page."""
 
 import importlib
 import inspect
 import re
+import runpy
 from functools import reduce
 
+import jupytext
 import numpy as np
 import pytest
 from running import ROOT
@@ -52,6 +54,7 @@ def value_of_constant(name):
 
 
 def test_each_listed_default_is_that_of_the_code():
+    """Where the signature has None and no constant is named, only the name is checked."""
     for owner, setting, default, constant in rows_of_defaults():
         parameters, value = inspect.signature(public(owner)).parameters, None
         if setting.startswith("`"):
@@ -89,3 +92,18 @@ def test_the_files_and_functions_that_a_page_names_exist(page):
         assert any(re.search(rf"\b{function}\b", text) for text in texts), place
     for name in names:
         assert not name.startswith("dm.") or name[3:] in dm.__all__, name
+
+
+@pytest.mark.parametrize("pictured", [False, True])
+def test_a_new_demo_becomes_a_page_and_a_notebook(pictured, tmp_path):
+    write_demo = runpy.run_path(str(ROOT / "docs" / "demo_pages.py"))["write_demo"]
+    script, pages = tmp_path / "demo_new.py", tmp_path / "pages"
+    script.write_text("# # A title\n#\n# $$x^2$$\n#\n# ## A section\n\nraise SystemExit\n")
+    pages.mkdir()
+    if pictured:
+        (tmp_path / "new.png").touch()
+    write_demo(script, pages, tmp_path)
+    page = (pages / "new.md").read_text()
+    order = ["# A title", "$$x^2$$", "<new.ipynb>", "\n## A section", "python\nraise SystemExit"]
+    assert sorted(order, key=page.index) == order and ("new.png" in page) == pictured
+    assert jupytext.read(pages / "new.ipynb").cells[-1].source == "raise SystemExit"
