@@ -25,6 +25,11 @@ from dolfinx_multiphase.problems import Functional, SolveError
 #: leaves members no time to move to where they are needed.
 RATE = 0.035
 
+#: That rate falls to the first of these shares of itself while a move still lowers the merit by the
+#: second share of the objective. Such a shape is far from adapted, as a lattice of holes is, and
+#: thinning its members now would fix a poor topology.
+ADAPTING = 0.2, 0.02
+
 #: The share of the previous move that is repeated. Sliding a joint along is a soft mode, and this
 #: makes it five times as fast.
 MOMENTUM = 0.8
@@ -137,7 +142,7 @@ class Descent:
     Attributes:
         memory: The state to resume from, with ``previous``, the last move.
         status: ``"running"``, ``"converged"``, ``"constraints_unmet"`` or ``"stalled"``.
-        islands: The material that nothing holds. No trial keeps any.
+        islands: The material that nothing holds. No trial adds any.
         surfaces: Each phase's surface, before the last iteration.
         notes: What became of the last iteration's trials.
     """
@@ -172,6 +177,8 @@ class Descent:
             if self._settled():
                 return
             self._start, self._loose = design._values, self.connections.loose()
+            # A move is too small a trial to drop the islands of a start. A removal does that.
+            self._floating = design._vertices.total(self.islands.marked()) > 0
             self._now = Iteration()
             self.notes, accepted = self._now.notes, False
             try:
@@ -226,21 +233,23 @@ class Descent:
                 self.status = "converged"
         return self.status != "running"
 
-    def _move(self, momentum: float, caution: float = 1.0) -> Move:
-        """Plan a move that mends each constraint, or uses up its slack, at the allowed rate."""
+    def _move(self, momentum: float, fraction: float = 1.0) -> Move:
+        """Plan this fraction of the move that mends each constraint, or uses up its slack."""
         here, memory, h = self._here, self.memory, self._scale.h
         sizes, reach, scales = here.sizes[1:], here.reach[1:], here.scales[1:]
         # An inequality aims a little within its limit, so that the jumps leave it satisfied.
         misses = here.values[1:] + self._unequal * TOLERANCE / 2 * scales
+        gain = -memory.slope / here.scales[0] if memory.slope else np.inf
+        rate = RATE * np.clip(1 - gain / ADAPTING[1], ADAPTING[0], 1)
         # Mending takes at most half of the longest step, and leaves the rest for descent.
-        mending = np.minimum(RATE * scales, np.where(reach > 0, LONGEST / 2 * reach, np.inf))
-        relaxing = np.where(self._unequal, RATE * np.maximum(sizes, 4 * reach), mending)
+        mending = np.minimum(rate * scales, np.where(reach > 0, LONGEST / 2 * reach, np.inf))
+        relaxing = np.where(self._unequal, rate * np.maximum(sizes, 4 * reach), mending)
         cap = memory.cap * here.prices
         return here.model.move(
-            caution * memory.length * h,
+            fraction * memory.length * h,
             momentum,
-            caution * LONGEST * h,
-            -caution * np.clip(misses, -relaxing, mending),
+            fraction * LONGEST * h,
+            -fraction * np.clip(misses, -relaxing, mending),
             np.array([-cap * ~self._unequal, cap]),
             np.array(memory.multipliers),
         )
@@ -265,7 +274,8 @@ class Descent:
             step = self.design._vertices.largest(abs(move.distances)) / self._scale.h
             predicted = float(move.multipliers @ move.changes)
             moved = self._moved(move.distances, step)
-            if self._accepts(f"a step of {step:.2g} cells", moved, move.multipliers, objection):
+            what = f"a step of {step:.2g} cells"
+            if self._accepts(what, moved, move.multipliers, objection, not self._floating):
                 # The cap keeps a constraint from tearing the design apart. It yields slowly.
                 capped = np.any(abs(move.multipliers[1:]) > 0.99 * memory.cap * here.prices)
                 memory.cap = float(np.clip(memory.cap * 1.04 ** (1 if capped else -1), 2, 1e4))
@@ -295,13 +305,19 @@ class Descent:
         return moved + min(2 * step, 1) * (distances - moved)
 
     def _accepts(
-        self, what: str, values: np.ndarray, weights: np.ndarray, objection: Callable[..., str]
+        self,
+        what: str,
+        values: np.ndarray,
+        weights: np.ndarray,
+        objection: Callable[..., str],
+        dropping: bool = True,
     ) -> bool:
         """Try some level sets. ``objection`` judges the changes in the merit function's terms."""
         here, design = self._here, self.design
         self._now.trials += 1
         design._values = design._with_kept(self._sensitivities.symmetry.averaged(values))
-        self.islands.drop()  # A floating piece could act on a flow, say, though nothing holds it.
+        if dropping:
+            self.islands.drop()  # A floating piece could act on a flow, though nothing holds it.
         if np.any(self.connections.loose() > self._loose):
             reason = "it cuts off a load, a port or a support"
         else:
