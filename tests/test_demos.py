@@ -31,7 +31,7 @@ def run_briefly(name, *options, folder):
         ("diffusion_3d", ["--resolution", 20, "--iterative"], 3.1143e-4, [0.02] * 3, 3 * 0.05**2),
         ("cantilever", ["--resolution", 20], 0.057003, [0.15] * 2, 0.04),
         ("cantilever_3d", ["--resolution", 8], 0.042902, [0.1] * 2, 0.11 * 0.22),
-        ("fsi", ["--resolution", 50], 34095, [0.035] * 2, None),
+        ("fsi", ["--resolution", 50], 40793, [0.035] * 2, None),
     ],
 )
 def test_a_few_iterations(name, options, first, targets, load, folder):

@@ -109,8 +109,9 @@ def test_the_thinnest_member_or_gap_is_found(dim, name):
 
 def test_symmetries_are_found_and_groups_are_joined_across_ranks():
     design = dm.Design(unit_mesh(2, 6), ["a"])
-    vertices = design.on(mesh_for(design, 1 / 12, everywhere=True))._vertices
-    symmetry, (x, y, _) = Symmetry(vertices), vertices.x.T
+    design = design.on(mesh_for(design, 1 / 12, everywhere=True))
+    vertices = design._vertices
+    symmetry, (x, y, _) = Symmetry(vertices, design._copies), vertices.x.T
     assert len(symmetry.mirrors) == 4
     symmetry.observe(np.c_[(x - 0.5) ** 2 + y])
     assert len(symmetry.mirrors) == 1 and symmetry.averaged(x + y) == pytest.approx(0.5 + y)

@@ -17,7 +17,7 @@ def amg_options(rtol: float = 1e-10) -> dict[str, Any]:
     """Return ``petsc_options`` for conjugate gradients with algebraic multigrid.
 
     They suit symmetric positive definite problems, which need a ghost penalty of about 0.1 and a
-    Nitsche penalty of 10 to 20, both relative to the stiffness. Vector problems are given their
+    Nitsche penalty of about 20, both relative to the stiffness. Vector problems are given their
     rigid-body modes. For a matrix that is not symmetric, add ``{"ksp_type": "gmres"}``.
     """
     number("rtol", rtol)
