@@ -91,9 +91,9 @@ def isolated_volumes(
         vertices: Local indices of mesh vertices that anchor the material which holds them.
 
     Returns:
-        A DG0 function that holds the isolated fraction of each cell's material. That is 1 on islands
-        and 0 elsewhere, unless a cell holds both kinds. It follows the level sets, and it is
-        not differentiated.
+        A DG0 function that holds the isolated fraction of each cell's material. That is 1 on
+        islands and 0 elsewhere, unless a cell holds both kinds. It follows the level sets, and
+        it is not differentiated.
     """
     mesh = background(check_regions(region)[0].mesh)
     mesh.require_ghosts()
