@@ -28,7 +28,7 @@ def run_briefly(name, *options, folder):
     [
         ("diffusion", ["--resolution", 25], 0.046312, [0.05] * 2, 0.4),
         ("diffusion", ["--resolution", 25, "--obstacles", "--paper"], 0.065502, [0.1] * 2, 0.4),
-        ("diffusion_3d", ["--resolution", 20, "--iterative"], 3.1143e-4, [0.02] * 3, 3 * 0.05**2),
+        ("diffusion_3d", ["--resolution", 24, "--iterative"], 3.1143e-4, [0.02] * 3, 3 * 0.05**2),
         ("cantilever", ["--resolution", 20], 0.057003, [0.15] * 2, 0.04),
         ("cantilever_3d", ["--resolution", 8], 0.042902, [0.1] * 2, 0.11 * 0.22),
         ("fsi", ["--resolution", 50], 40793, [0.035] * 2, None),
