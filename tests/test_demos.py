@@ -14,11 +14,18 @@ import dolfinx_multiphase as dm
 STEPS = 4.8e-3 / 2 ** np.arange(4)
 
 
+def order(result, rounding):
+    """The Taylor order, from the remainders that lie above the solve's rounding error."""
+    clear = result.remainders > rounding
+    clear[:2] = True
+    return np.polyfit(np.log(result.steps[clear]), np.log(result.remainders[clear]), 1)[0]
+
+
 def run_briefly(name, *options, folder):
-    """Run three iterations, on meshes that are no finer than the demo's first."""
-    minimise = dm.minimise
+    """Run three iterations from the solid, on meshes that are no finer than the demo's first."""
+    minimise, brief = dm.minimise, {"start": None, "max_cells": 1}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(dm, "minimise", lambda *a, **k: minimise(*a, **k, max_cells=1))
+        patch.setattr(dm, "minimise", lambda *a, **k: minimise(*a, **k | brief))
         return run_demo(name, *options, "--max-iterations", 3, "--output", folder)
 
 
@@ -28,7 +35,7 @@ def run_briefly(name, *options, folder):
     [
         ("diffusion", ["--resolution", 25], 0.046312, [0.05] * 2, 0.4),
         ("diffusion", ["--resolution", 25, "--obstacles", "--paper"], 0.065502, [0.1] * 2, 0.4),
-        ("diffusion_3d", ["--resolution", 24, "--iterative"], 3.1143e-4, [0.02] * 3, 3 * 0.05**2),
+        ("diffusion_3d", ["--resolution", 20, "--iterative"], 3.5058e-4, [0.02] * 3, 3 * 0.05**2),
         ("cantilever", ["--resolution", 20], 0.057003, [0.15] * 2, 0.04),
         ("cantilever_3d", ["--resolution", 8], 0.042902, [0.1] * 2, 0.11 * 0.22),
         ("fsi", ["--resolution", 50], 40793, [0.035] * 2, None),
@@ -49,7 +56,7 @@ def test_a_few_iterations(name, options, first, targets, load, folder):
     assert load is None or columns["load"] == pytest.approx([load] * 4, rel=1e-12)
     results = [dm.taylor_test(J, phi, steps=STEPS) for phi in J.level_sets]
     # The level set of a phase that is yet to appear has no effect, so it has no order.
-    orders = [r.order for r in results if abs(r.derivative) > 1e-10 * J.value()]
+    orders = [order(r, 1e-10 * J.value()) for r in results if abs(r.derivative) > 1e-10 * J.value()]
     assert orders and orders == pytest.approx([2] * len(orders), abs=0.1)
     written = {path.name for path in folder.iterdir()}
     assert {"design.png", "history.png", "checkpoint.dmc"} < written and list(folder.glob("*.pvd"))

@@ -326,6 +326,11 @@ class Descent:
                 tension = here.tension * (self._sensitivities.area() - here.area)
                 reason = objection(np.r_[weights * (after - here.values), tension])
                 worse = self._violations(after) - self._violations(here.values) > 2 * RATE
+                # A thin part that does much harm cannot go a little at a time, and moves will
+                # restore an equality. They might not restore a limit on compliance or stress.
+                gain = (here.values[0] - after[0]) / here.scales[0]
+                if what.startswith("removing") and gain > 2 * RATE:
+                    worse &= self._unequal
                 reason = f"it breaks constraint {np.argmax(worse) + 1}" if worse.any() else reason
             except (SolveError, FloatingPointError) as error:
                 reason = f"a solve failed: {str(error).splitlines()[0]}"
