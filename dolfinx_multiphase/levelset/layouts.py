@@ -94,13 +94,16 @@ class Layout:
         signs = self.common_signs(phases)
         return np.where(signs == 0, values, signs * np.maximum(signs * values, -shape[:, None]))
 
+    def shape(self, values: np.ndarray, phase: int) -> np.ndarray:
+        """Return one level set that is negative where the switches' values have a phase's signs."""
+        signs = self.signs[phase]
+        return np.where(signs == 0, -np.inf, -signs * values).max(axis=1)
+
     def erased(self, values: np.ndarray, phase: int, heir: int, shape: np.ndarray) -> np.ndarray:
         """Return level sets in which a phase yields to a neighbour where ``shape`` is negative."""
-        signs = self.signs[phase]
         if len(self.names) > 2:
             # Other phases are spared, but for a margin that leaves no skin of this one.
-            own = np.where(signs == 0, -np.inf, -signs * values).max(axis=1)
-            shape = np.maximum(shape, own + shape / 2 * (shape < 0))
+            shape = np.maximum(shape, self.shape(values, phase) + shape / 2 * (shape < 0))
         return self.painted(values, [heir], shape)
 
     def holds(self, values: np.ndarray, phase: int) -> np.ndarray:

@@ -275,7 +275,7 @@ class Descent:
             predicted = float(move.multipliers @ move.changes)
             moved = self._moved(move.distances, step)
             what = f"a step of {step:.2g} cells"
-            if self._accepts(what, moved, move.multipliers, objection, not self._floating):
+            if self._accepts(what, moved, move.multipliers, objection, dropping=not self._floating):
                 # The cap keeps a constraint from tearing the design apart. It yields slowly.
                 capped = np.any(abs(move.multipliers[1:]) > 0.99 * memory.cap * here.prices)
                 memory.cap = float(np.clip(memory.cap * 1.04 ** (1 if capped else -1), 2, 1e4))
@@ -310,7 +310,9 @@ class Descent:
         values: np.ndarray,
         weights: np.ndarray,
         objection: Callable[..., str],
+        *,
         dropping: bool = True,
+        removing: bool = False,
     ) -> bool:
         """Try some level sets. ``objection`` judges the changes in the merit function's terms."""
         here, design = self._here, self.design
@@ -329,7 +331,7 @@ class Descent:
                 # A thin part that does much harm cannot go a little at a time, and moves will
                 # restore an equality. They might not restore a limit on compliance or stress.
                 gain = (here.values[0] - after[0]) / here.scales[0]
-                if what.startswith("removing") and gain > 2 * RATE:
+                if removing and gain > 2 * RATE:
                     worse &= self._unequal
                 reason = f"it breaks constraint {np.argmax(worse) + 1}" if worse.any() else reason
             except (SolveError, FloatingPointError) as error:
@@ -399,7 +401,8 @@ class Descent:
                 break
             what = f"{verb} {count} × {noun}"
             values = topology.painted(design, self._start, fresh[:count], symmetry)
-            if self._accepts(what, design._redistanced(values), weights, objection):
+            values = design._redistanced(values)
+            if self._accepts(what, values, weights, objection, removing=verb == "removing"):
                 self.notes.append(f"accepted {what}")
                 memory.slope = 0.0
                 return True

@@ -219,9 +219,11 @@ class Run:
 
     def _refine_bulk(self, check: Check) -> bool:
         """Halve the cells far from the surfaces, if they cause most of the error that was found."""
+        if not np.all(np.isfinite(check.fine)):
+            return False
         size, sizes = self._plan.size / 2**self._level, self._instance.magnitudes()
         mesh = mesh_for(self._design, size, bulk=self._bulk + 1)
-        if count_cells(mesh) > self._plan.max_cells or not np.all(np.isfinite(check.fine)):
+        if count_cells(mesh) > self._plan.max_cells:
             return False
         design = self._design.on(mesh)
         values = instantiate(self._model, design).values()

@@ -44,9 +44,8 @@ def reconnect(design: Design, connections: Connections) -> bool:
 def converted(values: np.ndarray, old: Layout, design: Design) -> np.ndarray:
     """Return a design's level sets for the phases that these level sets make in another layout."""
     result = design._values
-    for phase, signs in enumerate(old.signs):
-        shape = np.where(signs == 0, -np.inf, -signs * values).max(axis=1)
-        result = design._layout.painted(result, [phase], shape)
+    for phase in range(len(old.names)):
+        result = design._layout.painted(result, [phase], old.shape(values, phase))
     return result
 
 
