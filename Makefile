@@ -6,7 +6,8 @@ RUN = PATH="$(dir $(PYTHON)):$$PATH" OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 CONFIGURE = $(RUN) cmake -S cpp -DCMAKE_BUILD_TYPE=Release -DDM_WARNINGS_AS_ERRORS=ON
 MPI_TEST = $(RUN) timeout 2400 mpiexec
 # What runs on more ranks than a small machine has cores.
-CROWDED = tests/test_parallel.py tests/test_isolated.py tests/test_adjoints.py::test_one_rank_and_all_ranks_agree
+CROWDED = tests/geometry/test_parallel.py tests/geometry/test_isolated.py \
+  tests/problems/test_adjoints.py::test_one_rank_and_all_ranks_agree
 
 .PHONY: demo validate test lint docs notebooks sanitize bench setup-demos setup-dev
 

@@ -38,3 +38,8 @@ def best_time(
         seconds = time.perf_counter() - start
         times.append(max(comm.allgather(seconds)) if comm else seconds)
     return min(times)
+
+
+def show(name: str, ours: float, yardstick: float, target: str = "") -> None:
+    """Print one ratio, with its two figures."""
+    print(f"{name:58}{ours:9.4g} /{yardstick:9.4g} ={ours / yardstick:7.3f}   {target}", flush=True)

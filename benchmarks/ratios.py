@@ -15,7 +15,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
-from common import best_time, listing_values
+from common import best_time, listing_values, show
 from race import race
 from setting import Setting
 
@@ -31,11 +31,6 @@ def run(*command: object, **environment: str) -> str:
     """Run a command, and return the last line that it prints."""
     arguments, settings = list(map(str, command)), os.environ | environment
     return subprocess.check_output(arguments, env=settings, text=True).splitlines()[-1]
-
-
-def show(name: str, ours: float, yardstick: float, target: str = "") -> None:
-    """Print one ratio, with its two figures."""
-    print(f"{name:58}{ours:9.4g} /{yardstick:9.4g} ={ours / yardstick:7.3f}   {target}", flush=True)
 
 
 def conductor(*options: object, **environment: str) -> list[dict[str, str]]:

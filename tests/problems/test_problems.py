@@ -8,8 +8,8 @@ from petsc4py import PETSc
 
 import numpy as np
 import pytest
+from formulations import boundary_condition, hooke, left, nitsche, poisson, two_phase_diffusion
 from helpers import WORLD, close, largest, rate, regions, size, unit_mesh
-from physics import boundary_condition, hooke, left, nitsche, poisson, two_phase_diffusion
 
 import basix.ufl
 import dolfinx_multiphase as dm

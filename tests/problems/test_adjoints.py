@@ -8,14 +8,14 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+from formulations import boundary_condition, hooke, left, nitsche, poisson, two_phase_diffusion
 from helpers import along, both_dimensions, largest, regions, set_values, unit_mesh
-from physics import boundary_condition, hooke, left, nitsche, poisson, two_phase_diffusion
 
 import dolfinx_multiphase as dm
 import ufl
 from dolfinx import fem
 
-PEER = json.loads((Path(__file__).parent / "data" / "solves.json").read_text())
+PEER = json.loads((Path(__file__).parents[1] / "data" / "solves.json").read_text())
 
 
 def shape(text):

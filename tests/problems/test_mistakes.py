@@ -5,8 +5,8 @@ import warnings
 
 import numpy as np
 import pytest
+from formulations import poisson
 from helpers import WORLD, regions, unit_mesh
-from physics import poisson
 
 import dolfinx_multiphase as dm
 import ufl

@@ -12,8 +12,8 @@ from unittest import mock
 
 import numpy as np
 import pytest
+from formulations import left
 from helpers import WORLD, largest, regions, size, unit_mesh
-from physics import left
 
 import dolfinx_multiphase as dm
 import ufl
@@ -211,7 +211,7 @@ def test_ctrl_c_on_one_rank_interrupts_a_bare_run_on_all():
 
 
 def test_a_released_state_still_resumes(folder):
-    released = Path(__file__).parent / "data" / "released"
+    released = Path(__file__).parents[1] / "data" / "released"
     if WORLD.rank == 0:
         shutil.copytree(released / "diffusion", folder / "run")
     WORLD.barrier()

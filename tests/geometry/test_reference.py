@@ -14,7 +14,7 @@ import dolfinx_multiphase as dm
 import ufl
 from dolfinx.mesh import DiagonalType, create_unit_square
 
-CASES = json.loads((Path(__file__).parent / "data" / "integrals.json").read_text())["cases"]
+CASES = json.loads((Path(__file__).parents[1] / "data" / "integrals.json").read_text())["cases"]
 
 
 def function(source):

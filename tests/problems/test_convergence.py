@@ -3,8 +3,8 @@
 
 import numpy as np
 import pytest
+from formulations import boundary_condition, hooke, nitsche
 from helpers import WORLD, both_dimensions, regions, unit_mesh
-from physics import boundary_condition, hooke, nitsche
 
 import dolfinx_multiphase as dm
 import ufl

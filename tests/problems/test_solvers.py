@@ -9,8 +9,8 @@ from unittest import mock
 from mpi4py import MPI
 
 import pytest
+from formulations import QUICK
 from helpers import WORLD, close, largest, regions, unit_mesh
-from physics import QUICK
 
 import basix.ufl
 import dolfinx

@@ -3,8 +3,8 @@
 
 import numpy as np
 import pytest
+from formulations import QUICK, boundary_condition, hooke, left
 from helpers import close, largest, regions, set_values, unit_mesh
-from physics import QUICK, boundary_condition, hooke, left
 
 import basix.ufl
 import dolfinx_multiphase as dm
