@@ -17,6 +17,7 @@ from dolfinx_multiphase.forms import dx
 from dolfinx_multiphase.geometry import Region
 from dolfinx_multiphase.geometry.periodic import as_given, repeating_as
 from dolfinx_multiphase.levelset.copies import Copies
+from dolfinx_multiphase.levelset.corners import reentrant_points
 from dolfinx_multiphase.levelset.layouts import SetOperations, make_layout
 from dolfinx_multiphase.levelset.locating import carried_tags, interpolated
 from dolfinx_multiphase.levelset.parts import Part, flattened
@@ -212,6 +213,10 @@ class Design:
         corners = self._vertices.x[self._vertices.owned_cells][..., : self._vertices.dim]
         sizes = abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
         return self.mesh.comm.allreduce(float(sizes.sum())) / math.factorial(self._vertices.dim)
+
+    @cached_property
+    def _reentrant(self) -> np.ndarray:
+        return reentrant_points(self._coarsest)
 
     def fraction(self, name: str) -> Functional:
         """Return a phase's share of the domain's volume, as a functional."""

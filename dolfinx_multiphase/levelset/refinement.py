@@ -23,6 +23,10 @@ SLACK = 1.14
 #: four or five of the finest cells on each side, and grades the rest.
 BAND = 2.0
 
+#: How much finer the cells are at a re-entrant corner of the mesh, by dimension. An optimiser
+#: leaves a sharp notch of about a cell there, whose stress it cannot see.
+GRADING = {2: 4, 3: 2}
+
 
 def diameters(mesh: Mesh) -> np.ndarray:
     """Return the diameter of each owned cell."""
@@ -107,11 +111,27 @@ def mesh_for(design: Design, size: float, everywhere: bool = False, bulk: int = 
         if everywhere:
             wanted |= interpolated(vertices, kept[:, None], middles)[:, 0] > 0
         if not mesh.comm.allreduce(np.count_nonzero(wanted)):
+            mesh = _graded(design, mesh, size)
             # On several ranks even the first mesh is shared out anew, to have ghost cells.
             return (
                 split(mesh, cells[:0]) if mesh is design._coarsest and mesh.comm.size > 1 else mesh
             )
         mesh = split(mesh, cells[wanted], longest_only=True)
+
+
+def _graded(design: Design, mesh: Mesh, size: float) -> Mesh:
+    """Refine a mesh towards its re-entrant corners, to ``GRADING`` times finer than ``size``."""
+    corners = design._reentrant
+    while mesh.comm.allreduce(len(corners)):
+        sizes = diameters(mesh)
+        cells = np.flatnonzero(sizes > SLACK * size / GRADING[mesh.topology.dim])
+        middles = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]].mean(axis=1)
+        reach = BAND * sizes[cells]
+        wanted = design._vertices.nearest(corners, middles, reach.max(initial=0))[0] < reach
+        if not mesh.comm.allreduce(np.count_nonzero(wanted)):
+            break
+        mesh = split(mesh, cells[wanted], longest_only=True)
+    return mesh
 
 
 def outgrown(design: Design, surfaces: Sequence[Samples], size: float) -> bool:

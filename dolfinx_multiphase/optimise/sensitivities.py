@@ -83,12 +83,12 @@ class Sensitivities:
         columns = [by_id[id(phi)].array if id(phi) in by_id else zero for phi in own]
         return self._design._vertices.images.mean(np.column_stack(columns))
 
-    def _allowed(self, values: np.ndarray, distances: np.ndarray) -> np.ndarray:
-        """Stop a move at the material that is kept on loaded facets, whose surface is exposed."""
+    def _allowed(self, values: np.ndarray, kept: list, distances: np.ndarray) -> np.ndarray:
+        """Stop a move at some shapes, each of which is kept for a list of phases."""
         moved = values - distances
-        for phases, shape in self._design._covers:
+        for phases, shape in kept:
             moved = self._design._layout.painted(moved, phases, shape)
-        return values - moved if self._design._covers else distances
+        return values - moved if kept else distances
 
     def __call__(
         self,
@@ -160,9 +160,14 @@ class Sensitivities:
         if len(design.phases) > 1 and "void" in design._layout.names:
             bodies.append((material_surface(surfaces), -growth[-1], self._limits[0], False))
         thin = [
-            thin_pieces(vertices, samples, rate, fields, least, LONGEST * h, tapering)
+            thin_pieces(vertices, samples, rate, -curvature, fields, least, LONGEST * h, tapering)
             for samples, rate, least, tapering in bodies
         ]
+        owners = [*([k] for k in range(len(surfaces))), list(range(len(design.phases)))]
+        kept = [(k, t.waists) for k, t in zip(owners, thin) if t.waists is not None]
+        # The later prevails, so a member is held before a gap, and loaded facets before either.
+        kept = [*sorted(kept, key=lambda pair: -pair[0][0]), *design._covers]
+        allowed = partial(self._allowed, design._values, kept)
         return Point(
             values,
             sizes,
@@ -172,9 +177,7 @@ class Sensitivities:
             self.area(),
             rounding * h * typical,
             -slopes @ weights,
-            Linearisation(
-                vertices, derivatives, fields, thin, areas, partial(self._allowed, design._values)
-            ),
+            Linearisation(vertices, derivatives, fields, thin, areas, allowed),
             surfaces,
             densities,
         )

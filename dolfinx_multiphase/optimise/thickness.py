@@ -29,6 +29,7 @@ class ThinPieces:
         least: The least outward move at each vertex. It keeps a neck within 0.6 cells of the limit.
         points: The pieces' midpoints.
         elsewhere: Those of the surface's other pieces.
+        waists: A level set of the balls that the phase must keep at its waists, if it has any.
     """
 
     limit: float
@@ -45,6 +46,7 @@ class ThinPieces:
     least: np.ndarray
     points: np.ndarray
     elsewhere: np.ndarray
+    waists: np.ndarray | None
 
     def pressure(self, multipliers: np.ndarray) -> np.ndarray:
         """Return the speed at which descent on the Lagrangian would move each piece inwards."""
@@ -61,6 +63,7 @@ def thin_pieces(
     vertices: Vertices,
     samples: Samples,
     growth: np.ndarray,
+    curvature: np.ndarray,
     fields: np.ndarray,
     limit: float,
     longest: float,
@@ -72,6 +75,7 @@ def thin_pieces(
         vertices: The mesh's vertices.
         samples: The phase's surface.
         growth: The rate at which its volume grows with each level set's speed at each vertex.
+        curvature: The same for the area of the interfaces.
         fields: The speeds that a move combines, shape (vertices, level sets, fields).
         limit: The least thickness.
         longest: The furthest that a move takes a surface.
@@ -86,11 +90,20 @@ def thin_pieces(
     rates = np.clip(growth / areas[:, None], -2, 2)
     squares = (rates**2).sum(axis=1)
     data = to_pieces @ np.c_[np.einsum("nk,nkf->nf", rates, fields), squares > 0.05]
-    data = np.c_[samples.beyond, data]
+    bends = to_pieces @ ((rates * curvature).sum(axis=1) / np.maximum(squares, 0.25) / areas)
+    data = np.c_[samples.beyond, bends, data]
     thin, thickness, middles, opposite = facing(vertices, samples, data, limit + 2 * longest)
     sides = samples.beyond[thin], opposite[:, 3]
     held = (sides[0] == sides[1]) | (not tapering)
-    own, opposite = data[thin, 1:], opposite[:, 4:]
+    # Both sides of a waist are concave, as between the two notches of a hinge. Their few facing
+    # pieces would not stop the notches' corners from closing in, but a ball does.
+    waist = held & (thickness < limit) & (bends[thin] + opposite[:, 4] < -1 / limit)
+    waists = None
+    if vertices.comm.allreduce(np.count_nonzero(waist)):
+        balls = np.c_[middles, np.minimum(limit - longest, thickness + longest) / 2][waist]
+        distances, found = vertices.nearest(balls, vertices.x, limit + 2 * longest)
+        waists = distances - found[:, 3]
+    own, opposite = data[thin, 2:], opposite[:, 5:]
     share = own[:, -1] / np.maximum(own[:, -1] + opposite[:, -1], 1)
     spreading = sparse.csr_array(to_pieces[thin].T * (held * samples.areas[thin]))
     least = share * (limit - 1.2 * longest - thickness)
@@ -113,4 +126,5 @@ def thin_pieces(
         least,
         samples.points[thin],
         np.delete(samples.points, thin, axis=0),
+        waists,
     )

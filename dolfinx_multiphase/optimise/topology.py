@@ -23,6 +23,9 @@ WORTH_A_HOLE = 0.25
 #: The largest share of the material that one batch of holes replaces: two steps' worth.
 BATCH = 0.08
 
+#: The depth of a layer that is peeled off the mesh's boundary, in cells: about one step's worth.
+PEEL = 0.4
+
 #: How many of its best places each rank offers for holes. It bounds the cost of choosing.
 OFFERS = 2000
 
@@ -174,6 +177,51 @@ def insertions(
         apart = vertices.distances(rows[:, None, :3], balls[:, :3]) - balls[:, 3]
         rows = rows[apart.min(axis=1) > rows[:, 3] + 2 * wall]
     return proposals
+
+
+def peelings(
+    design: Design, surface: Samples, terms: np.ndarray, supports: np.ndarray, symmetry: Symmetry
+) -> list[Proposal]:
+    """List patches where the material should draw back from the mesh's boundary. Collective.
+
+    Material that lies against the boundary has no zero set there, and so no shape derivative: it
+    could never round a re-entrant corner of the mesh. Peeling off a thin layer gives it a surface.
+    On a free boundary the frozen-state estimate is Hadamard's formula, exact to first order.
+
+    Only patches where every term gains are listed, such as the flanks of a stress peak. To trade
+    stiffness for volume there would cost a structure its depth, which it is slow to win back.
+
+    Args:
+        design: The design, which has a void.
+        surface: The materials' surface.
+        terms: As for :func:`insertions`.
+        supports: The vertices that a Dirichlet condition holds. Those stay covered.
+        symmetry: The planes of symmetry. Only one of each set of mirror images is listed.
+    """
+    vertices, void = design._vertices, len(design.phases)
+    outside = surface.beyond == OUTSIDE
+    chosen = vertices.marked(surface.vertices[outside][surface.hats[outside] > 1e-6])
+    gains = -terms[:, void].sum(axis=1)
+    chosen &= (gains > 0) & (terms[:, void] <= 0).all(axis=1)
+    chosen &= ~design._layout.holds(design._values, void)
+    held = vertices.marked(supports)
+    for shape in [
+        *(part.values for part in design._kept.values()),
+        *(c[1] for c in design._covers),
+    ]:
+        held |= shape < vertices.sizes / 2
+    chosen &= vertices.mean(1.0 * held) == 0
+    groups = vertices.groups(chosen & symmetry.in_front(vertices.x))[vertices.owned]
+    places = np.flatnonzero(groups >= 0)
+    x, groups = vertices.x[places], groups[places]
+    balls = np.c_[x, PEEL * vertices.sizes[places], np.full(len(x), void)]
+    sums = np.zeros((int(max(vertices.largest(groups), -1)) + 1, 5))
+    np.add.at(sums, groups, np.c_[x, gains[places], np.ones(len(x))])
+    proposals = [
+        Proposal(sum_[3], sum_[:3] / sum_[4], balls[groups == group])
+        for group, sum_ in enumerate(vertices.comm.allreduce(sums))
+    ]
+    return sorted(proposals, key=lambda p: -p.score)
 
 
 def _best(rows: np.ndarray) -> np.ndarray:

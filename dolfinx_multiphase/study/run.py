@@ -18,8 +18,9 @@ from dolfinx_multiphase.levelset.locating import interpolated
 from dolfinx_multiphase.levelset.refinement import count_cells, count_near, mesh_for, outgrown
 from dolfinx_multiphase.levelset.surfaces import sample_surfaces
 from dolfinx_multiphase.optimise.connections import problems_of
-from dolfinx_multiphase.optimise.descent import EXPLORATION, Descent, Iteration, Memory
+from dolfinx_multiphase.optimise.descent import Descent
 from dolfinx_multiphase.optimise.history import Step, show
+from dolfinx_multiphase.optimise.state import EXPLORATION, Iteration, Memory
 from dolfinx_multiphase.sigterm import Sigterm
 from dolfinx_multiphase.study import starts
 from dolfinx_multiphase.study.check import Check, checked

@@ -7,7 +7,7 @@ import numpy as np
 
 from dolfinx_multiphase.levelset.design import Design
 from dolfinx_multiphase.levelset.refinement import count_cells, diameters
-from dolfinx_multiphase.optimise.descent import TOLERANCE, Scale
+from dolfinx_multiphase.optimise.state import TOLERANCE, Scale
 
 #: Cell diameters across the thinnest member or gap, by dimension. Both are about 2.5 spacings of
 #: the vertices. With fewer, members turn to beads, and the ghost penalty carries load over gaps.
