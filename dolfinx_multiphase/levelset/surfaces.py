@@ -142,7 +142,7 @@ def thinnest(design: Design) -> tuple[str, float, np.ndarray]:
             parallel = np.einsum("pi,pi->p", samples.normals[thin], far[:, :3]) < -0.95
             counts = np.where(parallel, thickness / sizes[thin], np.inf)
             found += [(counts[i], name, middles[i].tolist()) for i in np.argsort(counts)[:1]]
-    count, name, place = min(vertices.comm.allgather(min(found)))
+    count, name, place = vertices.comm.allreduce(min(found), op=min)
     return name, count, np.array(place[: vertices.dim])
 
 

@@ -57,7 +57,8 @@ CROWDED = 0.3, 0.5
 LENGTHS = 0.02, 0.5
 
 #: The factors by which the cap on the multipliers yields in a step that reaches it: as a rule, and
-#: if a broken constraint still grows worse. Yielding sooner would let one tear the design apart.
+#: if a broken constraint still grows worse, or has no surface to move. Yielding sooner would let
+#: it tear the design apart.
 YIELDING = 1.04, 1.5
 
 
@@ -200,7 +201,8 @@ class Descent:
         memory, here, violations = self.memory, self._judge.here, self._judge.violations
         capped = abs(move.multipliers[1:]) > 0.99 * memory.cap * here.prices
         worse = violations(here.values + move.changes) - violations(here.values) > RATE / 4
-        factor = YIELDING[bool(np.any(capped & worse))] if capped.any() else 1 / YIELDING[0]
+        helpless = worse | (here.reach[1:] == 0)
+        factor = YIELDING[bool(np.any(capped & helpless))] if capped.any() else 1 / YIELDING[0]
         memory.cap = float(np.clip(memory.cap * factor, 2, 1e4))
 
     def _moved(self, distances: np.ndarray, step: float) -> np.ndarray:

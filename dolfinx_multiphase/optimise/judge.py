@@ -96,7 +96,10 @@ class Judge:
             try:
                 after = self.values()
                 tension = here.tension * (self._area() - here.area)
-                reason = objection(np.r_[weights * (after - here.values), tension])
+                # Slack is worth its multiplier only as far as a step or two can use it up.
+                useful = np.minimum(here.values, 0) - 2 * RATE * here.scales
+                credited = np.where(np.r_[False, self.unequal], np.maximum(after, useful), after)
+                reason = objection(np.r_[weights * (credited - here.values), tension])
                 worse = self.violations(after) - self.violations(here.values) > 2 * RATE
                 # A thin part that does much harm cannot go a little at a time, and moves will
                 # restore an equality. They might not restore a limit on compliance or stress.

@@ -78,7 +78,7 @@ class _Thin:
         cells = vertices.owned_cells[(first[vertices.owned_cells] >= 0).any(axis=1)]
         pairs = np.c_[first[cells].max(axis=1), second[cells].max(axis=1)]
         pairs = np.unique(pairs[pairs[:, 1] >= 0], axis=0)
-        return np.unique(np.vstack(vertices.comm.allgather(pairs)), axis=0)
+        return vertices.comm.allreduce(pairs, op=lambda *two: np.unique(np.vstack(two), axis=0))
 
 
 def _spare(members: dict[int, Proposal], contacts: np.ndarray) -> list[Proposal]:

@@ -26,7 +26,7 @@ BATCH = 0.08
 #: The depth of a layer that is peeled off the mesh's boundary, in cells: about one step's worth.
 PEEL = 0.4
 
-#: How many of its best places each rank offers for holes. It bounds the cost of choosing.
+#: How many of the best places for holes are kept, on each rank and as the ranks' lists are merged.
 OFFERS = 2000
 
 
@@ -159,7 +159,7 @@ def insertions(
         turns[phase] = -0.4 * max(vertices.largest(gains[places, phase]), 0) / largest
         columns = np.broadcast_to([radius, phase], (len(places), 2))
         own = _best(np.c_[vertices.x[places], columns, scores[places, phase]])
-        offers.append(_best(np.vstack(vertices.comm.allgather(own))))
+        offers.append(vertices.comm.allreduce(own, op=lambda *two: _best(np.vstack(two))))
     rows = np.vstack(offers)
     rows = rows[np.argsort(-rows[:, 5].round(7), kind="stable")]
     volume = design._volume * (1 - design.fraction("void").value() * (not in_void))

@@ -213,9 +213,11 @@ class Run:
         if count_cells(design.mesh) > self._plan.max_cells:
             return False
         self._level += 1
+        # Beyond the last level the least thickness stays as it was, so no new topology has room.
+        exploring = 0 if self._final else EXPLORATION // 2
         self._final = self._level >= self._plan.last
         zeros = [0.0] * len(memory.offsets)
-        self._open_stage(design, Memory(memory.multipliers, zeros, EXPLORATION // 2))
+        self._open_stage(design, Memory(memory.multipliers, zeros, exploring))
         return True
 
     def _refine_bulk(self, check: Check) -> bool:
@@ -267,7 +269,8 @@ class Run:
                 results.append(self._judged(status))
                 check, self._retries = results[-1].check, self._retries + 1
                 assert check is not None
-                if status == "max_iterations" or self._retries > RETRIES:
+                stalls = sum(result.status == "stalled" for result in results)
+                if status == "max_iterations" or self._retries > RETRIES or stalls > 1:
                     break
                 if check.unresolved or status != "converged":
                     self._say(f"Not there yet: {check.unresolved or check.unmet or status}.")
