@@ -203,12 +203,16 @@ class LiveForm(fem.Form):
         This does not communicate, so it leaves live coefficients as they are.
         """
         by_type: dict[Any, list] = {}
+        described = []
         for kind, kernel, entities, used in integrals:
             group = by_type.setdefault(fem.IntegralType[kind], [])
             flat = np.ascontiguousarray(entities, np.int32).ravel()
+            # Only by the cell's number, which is the last coefficient, can a kernel find data that
+            # its arguments do not hold.
+            described.append((kind, len(group), kernel, flat, len(coefficients) - 1 not in used))
             group.append((len(group), kernel, flat, np.array(used, np.int8)))
         permuted = fem.IntegralType.interior_facet in by_type or bool(entity_maps)
-        return fem.form_cpp_class(np.float64)(
+        bound = fem.form_cpp_class(np.float64)(
             self._spaces,
             by_type,
             [f._compiled if isinstance(f, LiveFunction) else f._cpp_object for f in coefficients],
@@ -217,6 +221,19 @@ class LiveForm(fem.Form):
             [entity_map._cpp_object for entity_map in entity_maps],
             self._mesh._cpp_object,
         )
+        if self.rank == 2:
+            self._binding = bound, described
+        return bound
+
+    def bound_integrals(self) -> tuple[fem.Form, list[tuple[str, int, int, np.ndarray, bool]]]:
+        """Return a bilinear form for the current level sets, and its integrals. Collective.
+
+        Each has its type, its number among those of that type, its kernel's address, its entities,
+        and whether the kernel's result depends on its arguments alone.
+        """
+        bound = self.bound()
+        assert bound is self._binding[0]
+        return fem.Form(bound), self._binding[1]
 
     _cpp_object = property(lambda self: self.bound())
     # These never change, and must not communicate.

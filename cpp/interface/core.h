@@ -196,6 +196,73 @@ int dm_components(const dm_geometry* geometry, const int32_t* facets, int32_t nu
 int dm_distances(const double* simplices, int32_t num_simplices, int32_t corners,
                  const double* points, int32_t num_points, double* distances);
 
+/// The rows of a sparse matrix. Row i has the entries from `starts[i]` up to `starts[i + 1]`.
+typedef struct { int32_t size; int32_t* starts; int32_t* columns; double* values; } dm_csr;
+
+/// A mesh as DOLFINx stores it.
+typedef struct {
+  const double* x;             ///< (points, 3)
+  const int32_t* cells;        ///< (cells, corners) points
+  const uint8_t* permutations; ///< (cells, facets); read for interior facets only
+  int32_t corners, facets;
+} dm_mesh;
+
+/// Each cell's `count` nodes. A node holds `block` consecutive dofs of the matrix.
+typedef struct { const int32_t* nodes; int32_t count, block; } dm_dofmap;
+
+/// One integral of a bilinear form, with what DOLFINx would give its UFCx kernel.
+typedef struct {
+  uintptr_t kernel;
+  const int32_t* entities;    ///< (num_entities, width): a cell, or 1 or 2 (cell, local facet) pairs
+  const double* coefficients; ///< (num_entities, num_coefficients)
+  const double* constants;
+  int32_t num_entities, width, num_coefficients, num_constants;
+  dm_dofmap test, trial;
+  int32_t reusable; ///< Whether the kernel's result depends on its arguments alone
+} dm_term;
+
+/// What is kept from one assembly of a form to the next: element tensors, up to some bytes.
+typedef struct dm_memo dm_memo;
+int dm_memo_create(int64_t bytes, dm_memo** memo);
+void dm_memo_free(dm_memo* memo);
+
+/// Find the `starts` of the terms' matrix. Node i has the dofs from `first_dof[i]` up to the next.
+int dm_pattern(const dm_term* terms, int32_t num_terms, const int32_t* first_dof, int32_t num_nodes,
+               dm_memo* memo, int32_t* starts);
+
+/// After dm_pattern() for the same terms, write the matrix's columns, in order, and its values.
+int dm_assemble(const dm_term* terms, int32_t num_terms, const int32_t* first_dof,
+                const dm_mesh* mesh, dm_memo* memo, const dm_csr* matrix);
+
+/// Sum the absolute values in each row.
+int dm_row_sizes(const dm_csr* matrix, double* sums);
+
+/// Copy the rows and columns whose new `numbers`, which ascend from 0, are not -1.
+int dm_submatrix(const dm_csr* matrix, const int32_t* numbers, const dm_csr* part);
+
+/// Number from 0 the sets of rows that entries join. Row i stands for the column `first + i`.
+int dm_row_components(const dm_csr* matrix, int32_t first, int32_t* labels);
+
+/// The structure of a Cholesky factor, and what it takes: doubles, and floating-point operations.
+typedef struct dm_fronts dm_fronts;
+typedef struct { int64_t factor, workspace; double operations; } dm_cost;
+
+/// The addresses of LAPACK's and BLAS's routines, with Fortran's arguments and 32-bit integers.
+typedef struct { uintptr_t dpotrf, dtrsm, dsyrk; } dm_lapack;
+
+/// Order a matrix whose columns are sorted. The result is null if its pattern is not symmetric, or
+/// has a dense row.
+int dm_fronts_create(const dm_csr* matrix, dm_fronts** fronts, dm_cost* cost);
+void dm_fronts_free(dm_fronts* fronts);
+
+/// Factorise a symmetric matrix as L L^T. This stops, with `definite` 0, at a pivot that is not
+/// above `least_pivot` times the matrix's own diagonal entry.
+int dm_cholesky(const dm_fronts* fronts, const dm_csr* matrix, const dm_lapack* lapack,
+                double least_pivot, double* factor, double* workspace, int32_t* definite);
+
+/// Replace a right-hand side by the solution.
+int dm_cholesky_solve(const dm_fronts* fronts, const double* factor, double* vector);
+
 /// The address of a UFCx kernel that runs `integrals[index]` once for each entry of its cell. The
 /// form's first constant must hold the address of `integrals`, and, for cut cells without `output`,
 /// its last coefficient the cell's number. Returns 0 if the index is out of range.

@@ -4,8 +4,10 @@
 from petsc4py import PETSc
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array
+from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
+
+from dolfinx_multiphase.problems.rows import Rows
 
 
 class Bodies:
@@ -15,17 +17,16 @@ class Bodies:
     are shared, and every rank joins them alike.
     """
 
-    def __init__(self, matrix: PETSc.Mat) -> None:
-        self._comm = comm = matrix.comm.tompi4py()
+    def __init__(self, matrix: PETSc.Mat, rows: Rows | None = None) -> None:
+        self._comm = matrix.comm.tompi4py()
         first, last = matrix.getOwnershipRange()
-        starts, columns, values = matrix.getValuesCSR()
-        graph = csr_array((values, columns, starts), shape=(last - first, matrix.getSize()[1]))
-        own = graph if comm.size == 1 else graph[:, first:last]
-        self._count, self._labels = connected_components(own, directed=False)
-        if comm.size > 1:
-            outside = np.flatnonzero((columns < first) | (columns >= last))
-            rows = np.searchsorted(starts, outside, side="right") - 1
-            self._join(matrix, rows, columns[outside])
+        rows = rows or Rows(*matrix.getValuesCSR())
+        self._labels = rows.components(first)
+        self._count = int(self._labels.max(initial=-1)) + 1
+        if self._comm.size > 1:
+            outside = np.flatnonzero((rows.columns < first) | (rows.columns >= last))
+            holders = np.searchsorted(rows.starts, outside, side="right") - 1
+            self._join(matrix, holders, rows.columns[outside])
 
     def _join(self, matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray) -> None:
         """Find which of this rank's components are parts of which bodies that span ranks."""

@@ -172,6 +172,13 @@ class Fields:
             work.scatter_forward()
         return [work.array.copy() for work in self._work]
 
+    def at_ghosts(self, vector: np.ndarray) -> np.ndarray:
+        """Return the owners' entries at each field's ghosts, with no regard to images. Collective."""
+        for work, part in zip(self._work, self.split(vector)):
+            owned(work)[:] = part
+            work.scatter_forward()
+        return np.concatenate([work.array[len(owned(work)) :] for work in self._work])
+
     def accumulated(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
         """Join each field's values, with those at ghosts added to their owners'. Collective."""
         for work, array in zip(self._work, arrays):

@@ -109,6 +109,11 @@ class Options:
         database = PETSc.Options(self.prefix)
         return database.getString(name) if database.hasName(name) else self._given.get(name)
 
+    def leave_the_choice(self) -> bool:
+        """Whether the user asks for nothing that any Cholesky factorisation would not do."""
+        plain = {"ksp_type": "preonly", "pc_type": "cholesky"}
+        return self._given.items() <= plain.items() and not PETSc.Options(self.prefix).getAll()
+
     def values(self, ranks: int, symmetric: bool) -> dict[str, Any]:
         """Return the options for a matrix on so many ranks, with a direct solver by default.
 

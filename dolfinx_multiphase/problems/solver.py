@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: MIT
 """Linear solves with a matrix or its transpose, in any units, that raise when they fail."""
 
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -8,8 +9,10 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from dolfinx_multiphase.problems.cholesky import Cholesky, factorised
 from dolfinx_multiphase.problems.options import Options
 from dolfinx_multiphase.problems.options import amg_options as amg_options  # A released path.
+from dolfinx_multiphase.problems.rows import Rows
 
 HINT = (
     "The matrix may be singular: look for material that is cut off from its supports "
@@ -23,6 +26,13 @@ _ASYMMETRY = 1e-13
 #: PETSc takes pivots below 2e-14, and singular values below 1e-12, for zero. A matrix whose largest
 #: diagonal entry lies outside this range is scaled, so that those thresholds become relative.
 _UNSCALED = 2.0**-6, 2.0**10
+
+#: The relative residual above which a factorisation has failed.
+_DIRECT_RESIDUAL = 1e-5
+
+#: An adjoint starts from a multiple of one of the last few states, one for each load case, if that
+#: leaves less than this share of its right-hand side. A compliance's adjoint then takes no steps.
+_REMEMBERED, _ALIKE = 4, 1e-3
 
 
 class SolveError(RuntimeError):
@@ -97,20 +107,33 @@ class Solver:
     Args:
         matrix: The matrix. It stays its caller's to destroy.
         options: The KSP's options.
+        rows: The matrix's rows, if one rank has them all. A positive definite matrix is then
+            factorised by the core, unless the options ask for anything else.
     """
 
-    def __init__(self, matrix: PETSc.Mat, options: Options) -> None:
+    def __init__(self, matrix: PETSc.Mat, options: Options, rows: Rows | None = None) -> None:
         self._matrix, self._options = matrix, options
         self._symmetric, self._scale = is_symmetric(matrix), unit_scale(matrix)
         self._ksps: dict[bool, PETSc.KSP] = {}
+        self._states: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_REMEMBERED)
+        self._cholesky: Cholesky | None = None
+        self._factored_load: np.ndarray | None = None
+        if rows and self._symmetric and options.leave_the_choice() and diagonal(matrix).min() > 0:
+            self._cholesky = factorised(rows)
 
     @property
     def ksp(self) -> PETSc.KSP | None:
-        """The KSP of the matrix, or else of its transpose, once either has been used."""
+        """The KSP of the matrix, or else of its transpose, once either has been used.
+
+        The core's factorisation has no KSP, so PETSc repeats its last solve when one is asked for.
+        """
+        if self._factored_load is not None and not self._ksps:
+            self._solve_by_petsc(self._factored_load, False, False, lambda ksp: None)
         return self._ksps.get(False, self._ksps.get(True))
 
     def destroy(self) -> None:
         """Free the factorisations and preconditioners."""
+        self._cholesky = self._factored_load = None
         while self._ksps:
             self._ksps.popitem()[1].destroy()
 
@@ -161,20 +184,47 @@ class Solver:
         comm = self._matrix.comm.tompi4py()
         if not comm.allreduce(np.count_nonzero(rhs)):
             return np.zeros_like(rhs)
-        transpose = transpose and not self._symmetric
-        with self._options.applied(comm.size, self._symmetric), reporting():
+        if self._cholesky:
+            solution, self._factored_load = self._cholesky.solve(rhs), rhs.copy()
+            residual = product(self._matrix, solution) - rhs
+            left, whole = np.linalg.norm(np.array([residual, rhs]) / abs(rhs).max(), axis=1)
+            if left <= _DIRECT_RESIDUAL * whole:
+                return solution
+            self.destroy()
+        return self._solve_by_petsc(rhs, transpose, check, configure)
+
+    def _solve_by_petsc(
+        self, rhs: np.ndarray, transpose: bool, check: bool, configure: Callable[[PETSc.KSP], None]
+    ) -> np.ndarray:
+        adjoint, transpose = transpose, transpose and not self._symmetric
+        with self._options.applied(self._matrix.comm.size, self._symmetric), reporting():
             try:
                 ksp = self._ksp_of(False, configure)
                 # Few of PETSc's iterative methods and preconditioners can apply their transpose,
                 # and conjugate gradients ignores the request. They get the transposed matrix.
                 if transpose and not _factors_transpose(ksp):
                     ksp, transpose = self._ksp_of(True, configure), False
-                return self._solve(ksp, self._scale * rhs, transpose, check)
+                start = self._start(rhs) if adjoint else None
+                solution = self._solve(ksp, self._scale * rhs, transpose, check, start)
+                if self._symmetric and not adjoint and ksp.getType() != "preonly":
+                    self._states.append((rhs.copy(), solution.copy()))
+                return solution
             except PETSc.Error:
                 self.destroy()
                 raise
 
-    def _solve(self, ksp: PETSc.KSP, rhs: np.ndarray, transpose: bool, check: bool) -> np.ndarray:
+    def _start(self, rhs: np.ndarray) -> np.ndarray | None:
+        """Return the multiple of a remembered state that nearly solves for this load, or None."""
+        for load, state in self._states:
+            products = np.array([load @ load, load @ rhs, rhs @ rhs])
+            own, mixed, new = self._matrix.comm.tompi4py().allreduce(products)
+            if own > 0 and mixed / own * mixed > (1 - _ALIKE**2) * new:
+                return mixed / own * state
+        return None
+
+    def _solve(
+        self, ksp: PETSc.KSP, rhs: np.ndarray, transpose: bool, check: bool, start: np.ndarray | None
+    ) -> np.ndarray:
         A, hint = ksp.getOperators()[0], HINT
         x, b = A.createVecs()
         r = b.duplicate()
@@ -186,19 +236,24 @@ class Solver:
             )
         try:
             b.array[:] = rhs
+            if start is not None:
+                x.array[:] = start
+                ksp.setInitialGuessNonzero(True)
             (ksp.solveTranspose if transpose else ksp.solve)(b, x)
             if ksp.getConvergedReason() <= 0:
                 raise SolveError(f"The linear solve failed with {reason_name(ksp)}. {hint}")
             # A factorisation reports success even when it returns nonsense.
             (A.multTranspose if transpose else A.mult)(x, r)
             r.axpy(-1, b)
-            limit = 1e-5 if ksp.getType() == "preonly" else max(1e-2, 10 * ksp.getTolerances()[0])
+            direct = ksp.getType() == "preonly"
+            limit = _DIRECT_RESIDUAL if direct else max(1e-2, 10 * ksp.getTolerances()[0])
             if check and not (residual := r.norm() / b.norm()) <= limit:
                 raise SolveError(
                     f"The linear solve left a relative residual of {residual:.1e}. {hint}"
                 )
             return x.array.copy()
         finally:
+            ksp.setInitialGuessNonzero(False)
             for item in (x, b, r, A):
                 item.destroy()
 

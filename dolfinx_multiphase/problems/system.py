@@ -8,14 +8,13 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx.fem import petsc
-from dolfinx_multiphase.backend import frozen
 from dolfinx_multiphase.forms.compiled import form, require_finite
 from dolfinx_multiphase.problems import garbage, modes
+from dolfinx_multiphase.problems.assembly import Assembler
 from dolfinx_multiphase.problems.bodies import Bodies
 from dolfinx_multiphase.problems.fields import Fields
 from dolfinx_multiphase.problems.options import Options
-from dolfinx_multiphase.problems.periodic import folded
+from dolfinx_multiphase.problems.rows import Rows
 from dolfinx_multiphase.problems.solver import Solver, product
 from dolfinx_multiphase.problems.watch import Watch
 
@@ -32,7 +31,9 @@ class System:
 
     matrix: PETSc.Mat = None
     reduced: PETSc.Mat = None
-    _rows: PETSc.IS = None
+    _indices: PETSc.IS = None
+    #: The arrays of the reduced matrix, on a single rank.
+    _reduced_rows: Rows | None = None
     _solver: Solver | None = None
     _bodies: Bodies | None = None
 
@@ -52,7 +53,7 @@ class System:
                 raise ValueError(
                     f"The form has no term with the test or trial function of field {i}."
                 )
-        self.forms = form(sources if len(sources) > 1 else sources[0][0], **(compiler or {}))
+        self._assembler = Assembler(form(sources, **(compiler or {})), fields)
         self._watch = Watch(fields.mesh, sources)
 
     @property
@@ -63,20 +64,15 @@ class System:
     @property
     def bodies(self) -> Bodies:
         """The connected components of the free dofs. Collective."""
-        self._bodies = self._bodies or Bodies(self.reduced)
+        self._bodies = self._bodies or Bodies(self.reduced, self._reduced_rows)
         return self._bodies
 
-    def _drop_solver(self) -> None:
-        if self._solver:
-            self._solver.destroy()
-        self._solver = None
-
     def _destroy(self) -> None:
-        self._drop_solver()
-        for owned in (self.reduced, self.matrix, self._rows):
+        for owned in (self._solver, self.reduced, self.matrix, self._indices):
             if owned is not None:
                 owned.destroy()
-        self.matrix = self.reduced = self._rows = self._bodies = None
+        self._solver = self.matrix = self.reduced = self._indices = None
+        self._bodies = self._reduced_rows = None
 
     def invalidate(self) -> None:
         """Have the next :meth:`update` assemble anew."""
@@ -84,57 +80,43 @@ class System:
 
     def restricted(self, matrix: PETSc.Mat) -> PETSc.Mat:
         """Return a new matrix: the part on the free dofs of one on all dofs."""
-        return matrix.createSubMatrix(self._rows, self._rows)
+        return matrix.createSubMatrix(self._indices, self._indices)
 
     def update(self, fixed: np.ndarray) -> None:
         """Assemble the matrix and find its free dofs, unless nothing has changed."""
         if not self._watch.changed(fixed):
             return
-        self._watch.forget()
-        self._destroy()
         comm = self.fields.mesh.comm
-        garbage.collect(comm)
-        self.matrix = petsc.create_matrix(frozen(self.forms))
-        self._assemble()
-        starts, _, values = self.matrix.getValuesCSR()
-        require_finite(comm, values, "The matrix")
-        reached = np.diff(starts) > 0
-        self.free = np.zeros(self.fields.size, bool)
-        self.free[reached] = np.logical_or.reduceat(values != 0, starts[:-1][reached])
-        self.inactive = ~self.free & ~fixed
-        self.free &= ~fixed
+        rows = self._assemble()
+        sizes = rows.sizes()
+        require_finite(comm, sizes, "The matrix")
+        self.free, self.inactive = (sizes > 0) & ~fixed, (sizes == 0) & ~fixed
         self.num_free = comm.allreduce(np.count_nonzero(self.free))
-        rows = self.matrix.getOwnershipRange()[0] + np.flatnonzero(self.free)
-        self._rows = PETSc.IS().createGeneral(rows.astype(PETSc.IntType), comm)
-        self._rows.setBlockSize(self._block_size())
-        self.reduced = self.restricted(self.matrix)
+        self._reduce(rows)
         self._watch.remember(fixed)
 
     def reassemble(self) -> None:
         """Assemble anew, for the same geometry and the same free dofs, if anything has changed."""
-        if not self._watch.changed(~self.free & ~self.inactive):
-            return
-        self._watch.forget()
-        self._drop_solver()
-        if self.fields.ties:
-            self.matrix.destroy()
-            self.matrix = petsc.create_matrix(frozen(self.forms))
-            self._assemble()
-            anew = self.restricted(self.matrix)
-            anew.copy(self.reduced, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-            anew.destroy()
-        else:
-            self.matrix.zeroEntries()
-            self._assemble()
-            self.matrix.createSubMatrix(self._rows, self._rows, self.reduced)
+        if self._watch.changed(~self.free & ~self.inactive):
+            self._reduce(self._assemble())
 
-    def _assemble(self) -> None:
-        petsc.assemble_matrix(self.matrix, frozen(self.forms))
-        self.matrix.assemble()
-        if self.fields.ties:
-            plain = self.matrix
-            self.matrix = folded(plain, self.fields.ties, self.fields.mesh.comm)
-            plain.destroy()
+    def _assemble(self) -> Rows:
+        self._watch.forget()
+        self._destroy()
+        garbage.collect(self.fields.mesh.comm)
+        self.matrix, rows = self._assembler.assemble()
+        return rows
+
+    def _reduce(self, rows: Rows) -> None:
+        comm, block_size = self.fields.mesh.comm, self._block_size()
+        numbers = self.matrix.getOwnershipRange()[0] + np.flatnonzero(self.free)
+        self._indices = PETSc.IS().createGeneral(numbers.astype(PETSc.IntType), comm)
+        self._indices.setBlockSize(block_size)
+        if comm.size == 1:
+            self._reduced_rows = rows.restricted(self.free)
+            self.reduced = self._reduced_rows.as_matrix(comm, block_size)
+        else:
+            self.reduced = self.restricted(self.matrix)
 
     def _block_size(self) -> int:
         """Return the fields' common block size, if the free dofs come in whole blocks."""
@@ -184,6 +166,7 @@ class System:
         """Solve on the free dofs, and return a vector that is zero on the others."""
         result = np.zeros(self.fields.size)
         if self.num_free:
-            self._solver = self._solver or Solver(self.reduced, self.options)
+            if self._solver is None:
+                self._solver = Solver(self.reduced, self.options, self._reduced_rows)
             result[self.free] = self._solver.solve(rhs[self.free], transpose, check, self.configure)
         return result

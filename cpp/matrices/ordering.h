@@ -1,0 +1,27 @@
+// SPDX-License-Identifier: MIT
+/// @file
+/// An order of elimination that keeps a Cholesky factor sparse.
+
+#pragma once
+#include <span>
+#include <vector>
+
+namespace dm {
+
+/// Lists of integers, one after another.
+struct Lists {
+  std::vector<int> starts{0}, items;
+
+  int size() const { return int(starts.size()) - 1; }
+  std::span<const int> operator[](int i) const {
+    return {items.data() + starts[i], items.data() + starts[i + 1]};
+  }
+  /// End the list that the latest items belong to.
+  void close() { starts.push_back(int(items.size())); }
+};
+
+/// Order the nodes of a symmetric graph with no loops, in groups that are eliminated together.
+/// A node's weight is the number of unknowns that it stands for.
+Lists minimum_degree(const Lists& graph, const std::vector<int>& weights);
+
+} // namespace dm
