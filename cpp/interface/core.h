@@ -201,10 +201,10 @@ typedef struct { int32_t size; int32_t* starts; int32_t* columns; double* values
 
 /// A mesh as DOLFINx stores it.
 typedef struct {
-  const double* x;             ///< (points, 3)
-  const int32_t* cells;        ///< (cells, corners) points
-  const uint8_t* permutations; ///< (cells, facets); read for interior facets only
-  int32_t corners, facets;
+  const double* x;             ///< (num_points, 3)
+  const int32_t* cells;        ///< (num_cells, corners) points
+  const uint8_t* permutations; ///< (num_cells, facets); read for interior facets only
+  int32_t num_points, num_cells, corners, facets;
 } dm_mesh;
 
 /// Each cell's `count` nodes. A node holds `block` consecutive dofs of the matrix.

@@ -11,21 +11,23 @@
 #include "numbers/vectorised.h"
 #include <algorithm>
 #include <array>
+#include <bit>
 #include <limits>
 #include <numeric>
-#include <unordered_map>
 #include <utility>
 
-/// A tensor is filed with every number that its kernel was given, and is reused only if all of those
-/// are the same, bit for bit. So the matrix never depends on what was assembled before.
+/// A tensor is reused only if its kernel's coordinates, constants and coefficients are the same, bit
+/// for bit. So the matrix never depends on what was assembled before.
 struct dm_memo {
   struct Shelf {
-    std::vector<double> signature; ///< The kernel, its sizes and its constants
-    std::unordered_map<int64_t, std::vector<double>> records; ///< By entity: inputs, then tensor
-    int64_t bytes = 0;
+    std::vector<double> signature; ///< The kernel, its number of coefficients, and its constants
+    std::vector<double> records;   ///< Each is an entity's coefficients, and then its tensor
+    std::vector<int32_t> places;   ///< Where each cell's or facet's record begins, or -1
+    int32_t count = 0;
   };
+  int64_t capacity;           ///< The most doubles in all records
+  std::vector<double> x;      ///< The mesh's points
   std::vector<Shelf> shelves; ///< One for each term
-  int64_t room;               ///< The bytes that may still be taken
   dm::Lists pattern;          ///< The nodes that each node is coupled to, in order
 };
 
@@ -35,42 +37,61 @@ using dm::Lists;
 
 int sides(const dm_term& term) { return term.width == 4 ? 2 : 1; }
 
-bool same(const double* a, const double* b, size_t count) {
-  return !std::memcmp(a, b, count * sizeof(double));
+bool same(std::span<const double> a, std::span<const double> b) {
+  return std::ranges::equal(a, b, [](double s, double t) {
+    return std::bit_cast<uint64_t>(s) == std::bit_cast<uint64_t>(t);
+  });
 }
 
-/// The distinct nodes of one entity, for its test or its trial function.
-struct Nodes {
-  std::vector<int> distinct, position; ///< The second is among the first, for each of the kernel's
+/// The nodes of a term's entities, for its test or its trial function.
+class Nodes {
+public:
+  std::span<const int> distinct;
+  std::vector<int> position; ///< Among those, of each node of the kernel's tensor
 
-  void find(const dm_term& term, const dm_dofmap& map, int64_t e) {
+  Nodes(const dm_term& source, const dm_dofmap& dofmap)
+      : position(sides(source) * dofmap.count), term(source), map(dofmap), joined(position.size()) {
+    std::iota(position.begin(), position.end(), 0);
+  }
+
+  void find(int64_t e) {
     const int32_t* entity = term.entities + e * term.width;
     const int32_t* first = map.nodes + int64_t(entity[0]) * map.count;
-    distinct.assign(first, first + map.count);
-    position.resize(sides(term) * map.count);
-    std::iota(position.begin(), position.end(), 0);
-    for (int i = 0; i < map.count * (sides(term) - 1); ++i) {
-      const int node = map.nodes[int64_t(entity[2]) * map.count + i];
-      const auto found = std::ranges::find(distinct, node);
-      position[map.count + i] = int(found - distinct.begin());
-      if (found == distinct.end()) distinct.push_back(node);
+    distinct = {first, size_t(map.count)};
+    if (sides(term) == 1) return;
+    const int32_t* second = map.nodes + int64_t(entity[2]) * map.count;
+    int count = map.count;
+    for (int i = 0; i < map.count; ++i) {
+      int found = count;
+      for (int j = 0; j < map.count; ++j) found = first[j] == second[i] ? j : found;
+      joined[i] = first[i], joined[count] = second[i], position[map.count + i] = found;
+      count += found == count;
     }
+    distinct = {joined.data(), size_t(count)};
   }
+
+private:
+  const dm_term& term;
+  const dm_dofmap& map;
+  std::vector<int> joined;
 };
 
 Lists find_pattern(std::span<const dm_term> terms, int num_nodes) {
   Lists tests, trials, around, pattern;
-  Nodes nodes;
-  const auto append = [&](Lists& lists) {
-    lists.items.insert(lists.items.end(), nodes.distinct.begin(), nodes.distinct.end());
-    lists.close();
-  };
-  const bool square = std::ranges::all_of(terms, [](auto& t) { return t.test.nodes == t.trial.nodes; });
-  for (const dm_term& term : terms)
+  const auto append = [](const dm_term& term, const dm_dofmap& map, Lists& lists) {
+    Nodes nodes(term, map);
     for (int e = 0; e < term.num_entities; ++e) {
-      nodes.find(term, term.test, e), append(tests);
-      if (!square) nodes.find(term, term.trial, e), append(trials);
+      nodes.find(e);
+      for (int node : nodes.distinct) lists.items.push_back(node);
+      lists.close();
     }
+  };
+  const bool square =
+      std::ranges::all_of(terms, [](auto& term) { return term.test.nodes == term.trial.nodes; });
+  for (const dm_term& term : terms) {
+    append(term, term.test, tests);
+    if (!square) append(term, term.trial, trials);
+  }
   around.starts.assign(num_nodes + 1, 0), around.items.resize(tests.items.size());
   for (int i : tests.items) ++around.starts[i];
   std::partial_sum(around.starts.begin(), around.starts.end(), around.starts.begin());
@@ -92,64 +113,67 @@ Lists find_pattern(std::span<const dm_term> terms, int num_nodes) {
 /// The element tensors of one term, each on its entity's distinct nodes.
 class Tensors {
 public:
-  Nodes test, trial;
+  Nodes test, other;
+  const Nodes& trial;
 
-  Tensors(const dm_term& source, const dm_mesh& cells, dm_memo::Shelf& kept, int64_t& spare)
-      : term(source), mesh(cells), shelf(kept), room(spare),
-        inputs(3 * sides(term) * mesh.corners + term.num_coefficients + 1) {
-    std::vector<double> signature(term.constants, term.constants + term.num_constants);
-    signature.insert(signature.end(), {double(term.kernel), double(inputs.size())});
+  Tensors(const dm_term& source, const dm_mesh& cells, dm_memo& memo, int index)
+      : test(source, source.test), other(source, source.trial),
+        trial(source.test.nodes == source.trial.nodes ? test : other), term(source), mesh(cells),
+        shelf(memo.shelves[index]), coordinates(3 * sides(term) * mesh.corners),
+        slots(term.width > 1 ? mesh.facets : 1) {
+    if (!term.reusable) return;
+    std::vector<double> signature{double(term.kernel), double(term.num_coefficients)};
+    signature.insert(signature.end(), term.constants, term.constants + term.num_constants);
     // Entities that the level sets have left are forgotten once they outnumber the rest.
-    if (signature.size() != shelf.signature.size() ||
-        !same(signature.data(), shelf.signature.data(), signature.size()) ||
-        shelf.records.size() > 2 * size_t(term.num_entities))
-      room += shelf.bytes, shelf = {signature, {}, 0};
+    if (!same(signature, shelf.signature) || shelf.count / 2 > term.num_entities)
+      shelf = {signature, {}, std::vector(size_t(mesh.num_cells) * slots, -1), 0};
+    room = memo.capacity;
+    for (const auto& each : memo.shelves) room -= int64_t(each.records.size());
   }
 
   /// Find an entity's nodes, and return its tensor, row-major.
   const double* at(int64_t e) {
-    test.find(term, term.test, e), trial.find(term, term.trial, e);
+    test.find(e);
+    if (&trial == &other) other.find(e);
     const int32_t* entity = term.entities + e * term.width;
-    double* next = inputs.data();
-    for (int side = 0; side < sides(term); ++side) {
-      const int64_t cell = entity[2 * side];
-      for (int i = 0; i < mesh.corners; ++i, next += 3)
-        std::copy_n(mesh.x + 3 * int64_t(mesh.cells[cell * mesh.corners + i]), 3, next);
-      if (term.width > 1) facets[side] = entity[2 * side + 1];
-      if (term.width == 4) turns[side] = mesh.permutations[cell * mesh.facets + facets[side]];
+    const std::span w(term.coefficients + e * term.num_coefficients, term.num_coefficients);
+    const size_t size =
+        test.distinct.size() * term.test.block * trial.distinct.size() * term.trial.block;
+    if (term.reusable) {
+      int32_t& place = shelf.places[int64_t(entity[0]) * slots + (slots > 1 ? entity[1] : 0)];
+      const bool known = place >= 0;
+      if (const auto needed = int64_t(w.size() + size); !known && needed <= room) {
+        place = int32_t(shelf.records.size()), room -= needed, ++shelf.count;
+        shelf.records.resize(place + needed);
+      }
+      if (place >= 0) {
+        double* record = shelf.records.data() + place;
+        if (!known || !same(w, {record, w.size()}))
+          compute(entity, w.data(), {std::ranges::copy(w, record).out, size});
+        return record + w.size();
+      }
     }
-    const double* w = next;
-    std::copy_n(term.coefficients + e * term.num_coefficients, term.num_coefficients, next);
-    inputs.back() = facets[1] + 256 * (turns[0] + 256 * turns[1]);
-    const size_t size = test.distinct.size() * term.test.block * trial.distinct.size() * term.trial.block;
-
-    std::vector<double>* record = term.reusable ? record_of(entity[0], inputs.size() + size) : nullptr;
-    if (record && !record->empty() && same(record->data(), inputs.data(), inputs.size()))
-      return record->data() + inputs.size();
-    compute(w, size);
-    if (record) {
-      record->reserve(inputs.size() + size), record->assign(inputs.begin(), inputs.end());
-      record->insert(record->end(), tensor.begin(), tensor.end());
-    }
-    return tensor.data();
+    unkept.resize(size), compute(entity, w.data(), unkept);
+    return unkept.data();
   }
 
 private:
-  std::vector<double>* record_of(int64_t cell, size_t size) {
-    const int64_t key = cell * mesh.facets + facets[0], bytes = int64_t(size * sizeof(double));
-    if (const auto found = shelf.records.find(key); found != shelf.records.end())
-      return &found->second;
-    if (room < bytes) return nullptr;
-    room -= bytes, shelf.bytes += bytes;
-    return &shelf.records[key];
-  }
-
-  void compute(const double* w, size_t size) {
+  void compute(const int32_t* entity, const double* w, std::span<double> tensor) {
+    std::array<int, 2> facets{};
+    std::array<uint8_t, 2> turns{};
+    double* next = coordinates.data();
+    for (int side = 0; side < sides(term); ++side) {
+      const int64_t cell = entity[2 * side];
+      for (int i = 0; i < mesh.corners; ++i, next += 3)
+        std::memcpy(next, mesh.x + 3 * int64_t(mesh.cells[cell * mesh.corners + i]), sizeof(double[3]));
+      if (term.width > 1) facets[side] = entity[2 * side + 1];
+      if (sides(term) == 2) turns[side] = mesh.permutations[cell * mesh.facets + facets[side]];
+    }
     const int p = term.test.block, q = term.trial.block;
-    tensor.assign(size, 0.0);
+    std::ranges::fill(tensor, 0.0);
     if (sides(term) == 2) both.assign(test.position.size() * p * trial.position.size() * q, 0.0);
     double* result = sides(term) == 2 ? both.data() : tensor.data();
-    reinterpret_cast<dm::Kernel>(term.kernel)(result, w, term.constants, inputs.data(),
+    reinterpret_cast<dm::Kernel>(term.kernel)(result, w, term.constants, coordinates.data(),
                                               facets.data(), turns.data(), nullptr);
     if (sides(term) == 1) return;
     // The two cells of a facet share the nodes on it.
@@ -166,11 +190,10 @@ private:
   const dm_term& term;
   const dm_mesh& mesh;
   dm_memo::Shelf& shelf;
-  int64_t& room;
-  std::vector<double> inputs, tensor, both; ///< The first: coordinates, coefficients, orientation
+  std::vector<double> coordinates, unkept, both;
   std::vector<int> columns;
-  std::array<int, 2> facets{};
-  std::array<uint8_t, 2> turns{};
+  int slots;        ///< How many entities a cell can name
+  int64_t room = 0; ///< How many more doubles may be kept
 };
 
 /// Add a term's tensors to the matrix. A block size that is not 0 is known when compiling.
@@ -184,14 +207,16 @@ DM_VECTORISED void add(const dm_term& term, Tensors& tensors, const Lists& patte
     for (int i : tensors.test.distinct) {
       const int32_t* starts = A.starts + first_dof[i];
       const std::span<const int> coupled = pattern[i];
+      const size_t length = starts[1] - starts[0];
+      double* rows = A.values + starts[0];
       for (int j : tensors.trial.distinct) {
         // A binary search with no branch to mispredict.
         size_t k = 0;
         for (size_t count = coupled.size(); count > 1; count -= count / 2)
           k += coupled[k + count / 2] <= j ? count / 2 : 0;
-        double* block = A.values + offsets[pattern.starts[i] + k];
+        double* block = rows + offsets[pattern.starts[i] + k];
         for (int a = 0; a < p; ++a)
-          for (int b = 0; b < q; ++b) block[starts[a] + b] += tensor[a * width + b];
+          for (int b = 0; b < q; ++b) block[a * length + b] += tensor[a * width + b];
         tensor += q;
       }
       tensor += (p - 1) * width;
@@ -202,7 +227,11 @@ DM_VECTORISED void add(const dm_term& term, Tensors& tensors, const Lists& patte
 } // namespace
 
 int dm_memo_create(int64_t bytes, dm_memo** memo) {
-  return dm::guarded([&] { dm::require(memo), *memo = new dm_memo{{}, bytes, {}}; });
+  return dm::guarded([&] {
+    dm::require(memo);
+    const int64_t most = std::numeric_limits<int32_t>::max();
+    *memo = new dm_memo{std::min(bytes / int64_t(sizeof(double)), most), {}, {}, {}};
+  });
 }
 
 void dm_memo_free(dm_memo* memo) { delete memo; }
@@ -242,10 +271,12 @@ int dm_assemble(const dm_term* terms, int32_t num_terms, const int32_t* first_do
         std::copy_n(columns, width, matrix->columns + matrix->starts[row]);
     }
     std::fill_n(matrix->values, matrix->starts[matrix->size], 0.0);
+    if (const std::span x(mesh->x, 3 * size_t(mesh->num_points)); !same(x, memo->x))
+      memo->shelves.clear(), memo->x.assign(x.begin(), x.end());
     memo->shelves.resize(num_terms);
     for (int t = 0; t < num_terms; ++t) {
       const dm_term& term = terms[t];
-      Tensors tensors(term, *mesh, memo->shelves[t], memo->room);
+      Tensors tensors(term, *mesh, *memo, t);
       const int block = term.test.block == term.trial.block ? term.test.block : 0;
       const auto adder = block == 1 ? add<1> : block == 2 ? add<2> : block == 3 ? add<3> : add<0>;
       adder(term, tensors, pattern, first_dof, offsets.data(), *matrix);

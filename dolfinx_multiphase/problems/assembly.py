@@ -127,8 +127,9 @@ class Assembler:
         if any(term["width"] == _WIDTHS["interior_facet"] for term in described):
             topology.create_entity_permutations()
             turns = ffi.from_buffer("uint8_t[]", topology.get_facet_permutations())
-        x, cells = pointer(geometry.x), pointer(geometry.dofmaps[0])
-        mesh = ffi.new("dm_mesh*", (x, cells, turns, geometry.dofmaps[0].shape[1], topology.dim + 1))
+        x, cells = geometry.x, geometry.dofmaps[0]
+        sizes = len(x), *cells.shape, topology.dim + 1
+        mesh = ffi.new("dm_mesh*", (pointer(x), pointer(cells), turns, *sizes))
         terms = ffi.new("dm_term[]", described), len(described), first_dof
         starts = np.empty(first_dof[-1] + 1, np.int32)
         with collective(self._mesh.comm):

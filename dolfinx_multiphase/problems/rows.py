@@ -48,4 +48,6 @@ class Rows:
     def as_matrix(self, comm: MPI.Comm, block_size: int = 1) -> PETSc.Mat:
         """Return a whole square matrix, on one rank, that shares these arrays."""
         csr = self.starts, self.columns, self.values
-        return PETSc.Mat().createAIJWithArrays((self.size, self.size), csr, block_size, comm)
+        matrix = PETSc.Mat().createAIJWithArrays((self.size, self.size), csr, comm=comm)
+        matrix.setBlockSize(block_size)
+        return matrix

@@ -4,6 +4,7 @@
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cached_property
 
 from petsc4py import PETSc
 
@@ -113,13 +114,17 @@ class Solver:
 
     def __init__(self, matrix: PETSc.Mat, options: Options, rows: Rows | None = None) -> None:
         self._matrix, self._options = matrix, options
-        self._symmetric, self._scale = is_symmetric(matrix), unit_scale(matrix)
+        self._symmetric = is_symmetric(matrix)
         self._ksps: dict[bool, PETSc.KSP] = {}
         self._states: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_REMEMBERED)
         self._cholesky: Cholesky | None = None
         self._factored_load: np.ndarray | None = None
         if rows and self._symmetric and options.leave_the_choice() and diagonal(matrix).min() > 0:
             self._cholesky = factorised(rows)
+
+    @cached_property
+    def _scale(self) -> float:
+        return unit_scale(self._matrix)
 
     @property
     def ksp(self) -> PETSc.KSP | None:

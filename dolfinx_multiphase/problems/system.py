@@ -123,8 +123,8 @@ class System:
         size, *others = {V.dofmap.index_map_bs for V in self.fields.spaces}
         if others or size == 1:
             return 1
-        nodes = self.free.reshape(-1, size)
-        whole = self.fields.mesh.comm.allreduce((nodes == nodes[:, :1]).all(), op=MPI.LAND)
+        alike = all(np.array_equal(self.free[k::size], self.free[::size]) for k in range(1, size))
+        whole = self.fields.mesh.comm.allreduce(alike, op=MPI.LAND)
         return size if whole else 1
 
     def configure(self, ksp: PETSc.KSP) -> None:
@@ -150,6 +150,8 @@ class System:
 
     def multiply(self, vector: np.ndarray) -> np.ndarray:
         """Return the product of the matrix on all dofs with a vector."""
+        if self.fields.mesh.comm.size == 1 and not vector.any():
+            return np.zeros(len(vector))
         return product(self.matrix, vector)
 
     def term_sizes(self, vector: np.ndarray) -> np.ndarray:

@@ -107,6 +107,27 @@ def test_an_absolute_tolerance_stays_in_the_users_units():
     assert counts[0] == counts[1] > 3
 
 
+def test_the_adjoint_of_a_compliance_starts_from_its_state():
+    def compliance(options):
+        _, state = advection(0.0, options)
+        J = dm.form(ufl.action(state.forms[-1], state.u), jit_options=QUICK)
+        return 3 * dm.ReducedFunctional(J, state.coefficients, [state]), state
+
+    J, state = compliance(dm.amg_options())
+    assert_same_gradient(J, compliance(None)[0])
+    assert state.solver.getIterationNumber() == 0
+
+
+def test_the_solver_of_a_definite_matrix_is_ready_for_use():
+    _, state = advection(0.0)
+    state.solve()
+    x, b = state.A.createVecs()
+    b.set(1)
+    assert state.solver.getConvergedReason() > 0
+    state.solver.solve(b, x)
+    assert (state.solver.getOperators()[0] * x - b).norm() < 1e-10 * b.norm()
+
+
 @pytest.mark.parametrize("packages", [["superlu_dist"], []])
 def test_a_petsc_without_mumps_uses_what_it_has(packages, monkeypatch):
     reference, has_package = advection(0.5)[0], presets.has_package
