@@ -10,7 +10,8 @@
 namespace dm {
 namespace {
 
-/// How many cells make a block and a run, and how many vertices a range.
+/// How many consecutive cells make a block and a run, and how many vertices a range. A block is
+/// ruled out by the signs in the ranges that it uses (dm_index()), and a run by its own vertices'.
 constexpr int block_size = 128, run_size = 8, range_size = 16;
 
 template <class Signs>
@@ -19,6 +20,7 @@ DM_VECTORISED void mark_negative(const double* values, int32_t count, Signs flag
 }
 
 /// What the signs at a cell's vertices tell. The first two are the `plane` of its only entry.
+/// Where it is unclear, the cell's planes must be looked at.
 enum Kind { cut, cut_reversed, outside, inside, unclear };
 
 /// Judge by the level sets that are negative at all of the vertices, and at any.
@@ -44,6 +46,7 @@ void scan(const dm_geometry& g, Expression& expression, Visit&& visit) {
   std::vector<Signs> signs((g.num_vertices / range_size + 1) * range_size);
   for (int l = 0; l < g.num_level_sets; ++l)
     mark_negative(g.values[l], g.num_vertices, Signs(bit(l)), signs.data());
+  // Few pairs of masks occur, so a small hash table spares nearly all judging.
   struct Memo {
     Signs all, any;
     Kind kind;
@@ -99,10 +102,14 @@ template <int D> void classify(const dm_geometry& g, dm_array& whole_out, dm_arr
   std::vector<int32_t> whole;
   std::vector<dm_entry> entries;
 
+  // Whether the loaded cell has a piece within the region, or else one outside it.
   const auto holds_piece = [&](bool within) {
     const auto decide = [&](State state) {
       return within ? expression.back(state) : negation(expression.back(state));
     };
+    // The cutter keeps each vertex in the piece that has its signs, so most cells need no cutting.
+    for (int j = 0; j <= D; ++j)
+      if (decide(planes.at_vertex(j)) == yes) return true;
     bool found = false;
     cutters([&](auto& cutter) {
       cutter.cut_cell([&](State state) { return found ? no : decide(state); },

@@ -14,8 +14,10 @@ constexpr Mask bit(int i) { return Mask(1) << i; }
 
 /// What is known about the signs of the level sets on a piece.
 struct State {
-  Mask known = 0, inside = 0;
+  Mask known = 0;  ///< Bit l is set if level set l has one sign throughout the piece
+  Mask inside = 0; ///< Of those, the negative ones
 
+  /// The state once `members` are known too, of which `negative` are inside.
   State with(Mask members, Mask negative) const { return {known | members, inside | negative}; }
 };
 
@@ -23,10 +25,12 @@ struct State {
 using Verdict = int;
 constexpr Verdict yes = -1, no = -2;
 
+/// Not, and, or. If both operands are undecided, the first one's level set is asked for.
 constexpr Verdict negation(Verdict a) { return a == yes ? no : a == no ? yes : a; }
 constexpr Verdict both(Verdict a, Verdict b) { return b == no || a == yes ? b : a; }
 constexpr Verdict either(Verdict a, Verdict b) { return b == yes || a == no ? b : a; }
 
+/// The set expression of a dm_geometry.
 class Expression {
 public:
   explicit Expression(const dm_geometry& geometry)

@@ -26,13 +26,14 @@ template <int D> struct Plane {
   State ahead(State state) const { return state.with(members, front); }
 };
 
+/// The planes of the cell that was last loaded. Level sets with one zero set there share a plane.
 template <int D> class Planes {
 public:
   using Values = std::array<double, D + 1>;
 
   int count = 0;
   State state; ///< The signs of the level sets that do not cut the cell
-  const int32_t* vertices = nullptr;
+  const int32_t* vertices = nullptr; ///< The cell's, as numbers into the level sets' values
 
   explicit Planes(const dm_geometry& geometry) : _geometry(geometry) {}
 
@@ -43,6 +44,15 @@ public:
   /// The plane of a level set that cuts the cell.
   int of(int level_set) const { return _plane_of[level_set]; }
 
+  /// The signs of all level sets at one of the cell's vertices.
+  State at_vertex(int j) const {
+    State signs = state;
+    for (const Plane<D>& plane : std::span(_planes.data(), count))
+      signs = plane.phi[j] < 0 ? plane.behind(signs) : plane.ahead(signs);
+    return signs;
+  }
+
+  /// Find a cell's planes, and the signs of the level sets that have none in it.
   void load(int32_t cell) {
     if (cell < 0 || cell >= _geometry.num_cells) throw std::out_of_range("no such cell");
     count = 0;
@@ -59,10 +69,12 @@ public:
         nonzero += phi[j] != 0;
         if (std::abs(phi[j]) > std::abs(phi[pivot])) pivot = j;
       }
+      // It vanishes on the facet opposite the pivot.
       if (nonzero == 1) {
         add_on_facet(l, pivot, negative, lowered && lowered[pivot] & bit(l));
         continue;
       }
+      // A lowered level set is inside where phi <= 0, which is the front of the plane of -phi.
       Mask back = bit(l), front = 0;
       if (lowered && lowered[D + 1] & bit(l)) [[unlikely]] {
         for (double& value : phi) value = -value;
@@ -144,6 +156,7 @@ private:
       add(l, phi, facet, back, front);
   }
 
+  /// Make level set l a member of the plane that it coincides with, or of a new one.
   void add(int l, const Values& phi, int pivot, Mask back, Mask front) {
     int p = 0;
     while (p < count && !coincide(_planes[p], phi)) ++p;
