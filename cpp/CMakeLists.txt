@@ -1,7 +1,7 @@
 # The C++ core: one shared library with a C interface, which geometry/core.py loads through cffi.
 #
 #   interface/    core.h, the C interface; its error handling and argument checks
-#   numbers/      dual numbers, double-double numbers, and compilation for AVX2
+#   numbers/      dual numbers, double-double numbers, vector lanes, and compilation for AVX2
 #   cutting/      the polytope cutter, cell classification, connected bodies, distances
 #   integration/  moment fitting, Gauss rules on cut pieces, the kernels that DOLFINx calls
 #   derivatives/  shape derivatives, by dual numbers and by shape calculus

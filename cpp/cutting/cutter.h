@@ -19,11 +19,39 @@
 #include "cutting/patterns.h"
 #include "cutting/planes.h"
 #include "cutting/simplex.h"
+#include "numbers/vectorised.h"
 
 namespace dm {
 
 /// The label of a face that lies on plane p. Labels 0 to D are the cell's own facets.
 template <int D> constexpr int plane_label(int p) { return D + 1 + p; }
+
+/// Find where a linear function vanishes, between points i and j at which it has these values. The
+/// first N points are the cell's vertices. Returns whether the point's slopes are within `limits`.
+/// @param x Zeros, which the point replaces.
+template <class T, std::size_t N>
+DM_VECTORISED bool place_crossing(const std::array<T, N>* points, int i, const T& at_i, int j,
+                                  const T& at_j, [[maybe_unused]] const double* limits,
+                                  std::array<T, N>& x) noexcept {
+  // Both weights come from a division, so that the smaller keeps its digits however small.
+  const T span = at_j - at_i, wi = at_j / span, wj = -at_i / span;
+  if (i < int(N) && j < int(N)) {
+    x[i] = wi, x[j] = wj;
+  } else {
+    for (std::size_t k = 0; k < N; ++k) x[k] = wi * points[i][k] + wj * points[j][k];
+  }
+  bool slow = true;
+  if constexpr (width<T> > 0)
+    for (int k = 0; k < width<T>; ++k) slow &= std::abs(wi.slopes[k]) <= limits[k];
+  return slow;
+}
+
+/// A linear function's value at a point, from those at the cell's vertices.
+template <class T, std::size_t N>
+DM_VECTORISED void interpolate(const std::array<T, N>& phi, const std::array<T, N>& x,
+                               T& value) noexcept {
+  value = dot(phi, x);
+}
 
 template <class T, int D> class Cutter {
 public:
@@ -95,10 +123,17 @@ public:
   template <class Visit> Vector<Real, D> simplices(bool surface, int entry_plane, Visit&& visit) {
     Vector<Real, D> n{};
     if (surface) n = normal(plane_of(entry_plane));
-    const auto emit = [&](const auto& points) {
+    each_simplex(surface, entry_plane, [&](const auto& points) {
       const auto s = simplex(points);
       visit(s, s.measure(n));
-    };
+    });
+    if (surface && entry_plane % 2)
+      for (Real& component : n) component = -component;
+    return n;
+  }
+
+  /// Call `emit(points)` for each simplex of an entry, with its corners' numbers for point().
+  template <class Emit> void each_simplex(bool surface, int entry_plane, Emit&& emit) {
     const auto split = [&](const auto& polytope, State) { simplexify(polytope, emit); };
     if (_planes.count == 1 && !conforming)
       look_up(surface, emit);
@@ -106,10 +141,10 @@ public:
       cut_surface(entry_plane, split);
     else
       cut_cell([&](State state) { return _expression.back(state); }, split);
-    if (surface && entry_plane % 2)
-      for (Real& component : n) component = -component;
-    return n;
   }
+
+  /// A point of the piece that is being visited. Those up to D are the cell's vertices.
+  const Point<T, D>& point(int number) const { return _points[number]; }
 
   template <std::size_t N> Simplex<Real, D, N> simplex(const std::array<int, N>& points) const {
     Simplex<Real, D, N> result;
@@ -163,6 +198,7 @@ private:
     for (int j = 0; j <= D; ++j) kept |= (_planes[0].phi[j] < 0) << j;
     if (!surface && _expression.back(_planes[0].behind(_planes.state)) != yes)
       kept ^= all;
+    // With most vertices kept, the dropped side has fewer simplices. See `slopes_only`.
     const bool rest = slopes_only && !surface && 2 * std::popcount(unsigned(kept)) > D + 1;
     const Pattern<D>& pattern = _patterns[rest ? kept ^ all : kept];
     _points.resize(D + 1);
@@ -178,19 +214,12 @@ private:
 
   /// Add the point at which a function vanishes, between two points where it has these values.
   int cross(int i, const T& at_i, int j, const T& at_j) {
-    // Both weights come from a division, so that the smaller keeps its digits however small.
-    const T span = at_j - at_i, wi = at_j / span, wj = -at_i / span;
-    if constexpr (width<T> > 0)
-      for (int k = 0; k < width<T>; ++k) unstable |= !(std::abs(wi.slopes[k]) <= _speed_limits[k]);
     Point<T, D>& x = _points.emplace_back(); // Value-initialised, so all zero
-    if (i <= D && j <= D) {
-      x[i] = wi, x[j] = wj;
-    } else {
-      for (int k = 0; k <= D; ++k) x[k] = wi * _points[i][k] + wj * _points[j][k];
-    }
+    unstable |= !place_crossing(_points.data(), i, at_i, j, at_j, _speed_limits.data(), x);
     return int(_points.size()) - 1;
   }
 
+  /// The verdict of `decide`; but if `conforming`, a piece is not done while a plane may cross it.
   template <class Decide> Verdict verdict(Decide& decide, State state) const {
     const Verdict result = decide(state);
     if (result == yes && conforming)
@@ -228,13 +257,17 @@ private:
     values.clear();
     std::size_t negative = 0;
     for (const Corner<K>& c : polytope) {
-      values.push_back(c.point <= D ? _phi[p][c.point] : dot(_phi[p], _points[c.point]));
+      if (c.point <= D)
+        values.push_back(_phi[p][c.point]);
+      else
+        interpolate(_phi[p], _points[c.point], values.emplace_back());
       if (_planes.dependent()) snap(values.back(), p, _points[c.point]);
       negative += value_of(values.back()) < 0;
     }
     return negative;
   }
 
+  /// Clip a polytope to the back or the front of plane p, given its `values` at the corners.
   template <int K>
   void keep_side(const Polytope<K>& polytope, const std::vector<T>& values, int p, bool back,
                  Polytope<K>& result) {
@@ -251,10 +284,11 @@ private:
   Expression& _expression;
   const Polytope<D> _cell = reference_simplex<D>();
   const Pattern<D>* _patterns = patterns<D>().data();
-  std::vector<Point<T, D>> _points;
+  std::vector<Point<T, D>> _points; ///< The cell's vertices, then the crossings now in use
+  /// Each plane's values at the cell's vertices.
   std::vector<Point<T, D>> _phi = std::vector<Point<T, D>>(DM_MAX_LEVEL_SETS);
-  std::array<double, width<T>> _speed_limits{};
-  std::vector<int> _position;
+  std::array<double, width<T>> _speed_limits{}; ///< The slopes beyond which it is `unstable`
+  std::vector<int> _position;                   ///< For clip()
   PerDepth<std::vector<T>> _values;
   PerDepth<Polytope<D>> _volumes;
   PerDepth<Polytope<D - 1>> _sections;

@@ -4,7 +4,6 @@
 
 #pragma once
 #include "numbers/dual.h"
-#include "numbers/vectorised.h"
 #include <cstddef>
 
 namespace dm {
@@ -14,7 +13,7 @@ template <class T, int D> using Vector = std::array<T, D>;
 
 /// The determinant of barycentric rows. A sliver has a small column, so it keeps its digits.
 template <class T, std::size_t N>
-DM_VECTORISED T determinant(const std::array<std::array<T, N>, N>& m) noexcept {
+T determinant(const std::array<std::array<T, N>, N>& m) {
   const auto minor = [&](int r, int i, int j) {
     return m[r][i] * m[r + 1][j] - m[r][j] * m[r + 1][i];
   };
@@ -26,6 +25,35 @@ DM_VECTORISED T determinant(const std::array<std::array<T, N>, N>& m) noexcept {
     return minor(0, 0, 1) * minor(2, 2, 3) - minor(0, 0, 2) * minor(2, 1, 3) +
            minor(0, 0, 3) * minor(2, 1, 2) + minor(0, 1, 2) * minor(2, 0, 3) -
            minor(0, 1, 3) * minor(2, 0, 2) + minor(0, 2, 3) * minor(2, 0, 1);
+}
+
+/// The derivatives of the determinant by each entry.
+template <class T, std::size_t N>
+std::array<std::array<T, N>, N> cofactors(const std::array<std::array<T, N>, N>& m) {
+  std::array<std::array<T, N>, N> result;
+  [[maybe_unused]] const auto minor = [&](int r, int s, int i, int j) {
+    return m[r][i] * m[s][j] - m[r][j] * m[s][i];
+  };
+#pragma GCC unroll 4
+  for (int r = 0; r < int(N); ++r)
+#pragma GCC unroll 4
+    for (int j = 0; j < int(N); ++j) {
+      // The other columns, in order.
+      [[maybe_unused]] const int a = j == 0, b = 1 + (j <= 1), c = 2 + (j <= 2);
+      T value;
+      if constexpr (N == 2) {
+        value = m[1 - r][a];
+      } else if constexpr (N == 3) {
+        value = minor(r == 0, 1 + (r <= 1), a, b);
+      } else {
+        // Expand along the other row of r's pair, so that all cofactors share twelve minors.
+        const int s = r < 2 ? 2 : 0;
+        value = m[r ^ 1][a] * minor(s, s + 1, b, c) - m[r ^ 1][b] * minor(s, s + 1, a, c) +
+                m[r ^ 1][c] * minor(s, s + 1, a, b);
+      }
+      result[r][j] = (r + j) % 2 ? -value : value;
+    }
+  return result;
 }
 
 /// The gradient of the linear function with these vertex values.
@@ -58,13 +86,17 @@ template <class T, int D, std::size_t N> struct Simplex {
   /// differentiated where it vanishes.
   T measure(const Vector<T, D>& normal) const {
     if constexpr (N == 1) return T(1.0);
-    std::array<Point<T, D>, D + 1> rows;
-    for (std::size_t v = 0; v < N; ++v) rows[v] = points[v];
-    if constexpr (N == D) {
-      rows[D][0] = T(0.0);
-      for (int i = 0; i < D; ++i) rows[D][i + 1] = normal[i], rows[D][0] = rows[D][0] - normal[i];
-    }
-    return determinant(rows) * T(N == 4 ? 1.0 / 6 : N == 3 ? 0.5 : 1.0);
+    return determinant(rows(normal)) * T(share);
+  }
+
+  /// The derivatives of measure() by each point's coordinates, and for a surface then by those of
+  /// the normal's row. They are the cofactors of its determinant.
+  std::array<Point<T, D>, D + 1> measure_slopes(const Vector<T, D>& normal) const {
+    if constexpr (N == 1) return {};
+    auto result = cofactors(rows(normal));
+    for (auto& row : result)
+      for (T& entry : row) entry = entry * T(share);
+    return result;
   }
 
   /// The coordinates as plain doubles, (N, D + 1).
@@ -72,6 +104,22 @@ template <class T, int D, std::size_t N> struct Simplex {
     std::array<double, N*(D + 1)> result;
     for (std::size_t v = 0; v < N; ++v)
       for (int j = 0; j <= D; ++j) result[v * (D + 1) + j] = value_of(points[v][j]);
+    return result;
+  }
+
+private:
+  /// The measure of a simplex over that of the parallelepiped on its edges.
+  static constexpr double share = N == 4 ? 1.0 / 6 : N == 3 ? 0.5 : 1.0;
+
+  /// The points, and for a surface the normal as a barycentric vector, whose parts add up to 0.
+  std::array<Point<T, D>, D + 1> rows(const Vector<T, D>& normal) const {
+    std::array<Point<T, D>, D + 1> result;
+    for (std::size_t v = 0; v < N; ++v) result[v] = points[v];
+    if constexpr (N == D) {
+      result[D][0] = T(0.0);
+      for (int i = 0; i < D; ++i)
+        result[D][i + 1] = normal[i], result[D][0] = result[D][0] - normal[i];
+    }
     return result;
   }
 };

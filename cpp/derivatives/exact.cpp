@@ -86,7 +86,7 @@ template <int D>
 ShapeCalculus<D>::ShapeCalculus(const Planes<D>& planes, Expression& expression, const Basis& basis,
                                 const dm_functional& f)
     : _planes(planes), _expression(expression), _basis(basis), _negligible(f.negligible),
-      _functional(f), _cutters(planes, expression),
+      _cutters(planes, expression),
       _rules{Rule(f.higher[0], 1), Rule(f.higher[1], 2), Rule(f.higher[2], 3)},
       _normal_derivative(basis.size()) {}
 
@@ -117,7 +117,7 @@ template <std::size_t N>
 auto ShapeCalculus<D>::against_hats(const Simplex<double, D, N>& simplex, Integrand& f) const
     -> std::array<Values, 1 + 2 * D> {
   std::array<double, (1 + 2 * D) * N> means;
-  f.weighted_means(_functional.higher[N - 1], N, simplex.values().data(), means.data());
+  f.weighted_means(_rules[N - 1], simplex.values().data(), means.data());
   std::array<Values, 1 + 2 * D> result{};
   for (int k = 0; k <= 2 * D; ++k)
     for (std::size_t v = 0; v < N; ++v) add(result[k], means[k * N + v], simplex.points[v]);

@@ -49,7 +49,6 @@ private:
   Expression& _expression;
   const Basis& _basis;
   const Mask* _negligible;
-  const dm_functional& _functional;
   Cutters<D> _cutters;
   std::array<Rule, 3> _rules;
   std::vector<double> _normal_derivative;

@@ -33,21 +33,13 @@ int checked_degree(const dm_integrand& f) {
 }
 
 /// The least room that is kept for a kernel's results. It holds a differentiated integrand's.
-constexpr int small_output = 8;
+constexpr int small_output = 2 * lanes;
 
 template <class F> void with_count(int corners, F&& use) {
   if (corners == 1) use(std::integral_constant<int, 1>());
   if (corners == 2) use(std::integral_constant<int, 2>());
   if (corners == 3) use(std::integral_constant<int, 3>());
   if (corners == 4) use(std::integral_constant<int, 4>());
-}
-
-inline double dot(const double* a, const double* b, int size) {
-  if (size == 4) return (a[0] * b[0] + a[1] * b[1]) + (a[2] * b[2] + a[3] * b[3]);
-  if (size == 3) return a[0] * b[0] + a[1] * b[1] + a[2] * b[2];
-  double sum = 0;
-  for (int i = 0; i < size; ++i) sum += a[i] * b[i];
-  return sum;
 }
 
 } // namespace
@@ -68,8 +60,11 @@ Monomials::Monomials(int corners, int degree) : _products(1), _starts{0, 1} {
 }
 
 void Monomials::complete(double* values) const {
-  for (std::size_t i = _starts[2]; i < _products.size(); ++i)
-    values[i] = values[_products[i].parent] * values[1 + _products[i].factor];
+  for (std::size_t i = _starts[2]; i < _products.size(); ++i) {
+    const Lanes parent = load_lanes(values + _products[i].parent * lanes);
+    const Lanes factor = load_lanes(values + (1 + _products[i].factor) * lanes);
+    store_lanes(parent * factor, values + i * lanes);
+  }
 }
 
 void Monomials::differentiate(int degree, const double* polynomial, int from, int to,
@@ -113,10 +108,12 @@ Integrand::Integrand(const dm_integrand& source)
       used += size(degree);
     }
   _polynomials.resize(used);
-  _powers.resize(source.sides * _monomials.start(_degree + 1), 1.0);
-  _shapes.resize(num_shapes);
-  _input.resize(source.tdim + layers * count);
-  _output.resize(std::max(source.rows * source.columns, small_output));
+  _powers.resize(source.sides * _monomials.start(_degree + 1) * lanes, 1.0);
+  _shapes.resize(num_shapes * lanes);
+  _num_inputs = source.tdim + layers * count;
+  _num_outputs = std::max(source.rows * source.columns, small_output);
+  _input.resize(lanes * _num_inputs);
+  _output.resize(lanes * _num_outputs);
   _row.resize(source.width);
 }
 
@@ -160,61 +157,86 @@ DM_VECTORISED void Integrand::load(const double* coefficients, const double* con
     for (int i = 1; i <= dim; ++i)
       _monomials.differentiate(jet.degree, polynomial, at[0], at[i], place(jet.degree - 1, i));
   }
+  // The jets that are constant in the cell were written for the first lane.
+  for (int i = 0; i < _num_inputs; ++i)
+    for (int lane = 1; lane < lanes; ++lane) _input[lane * _num_inputs + i] = _input[i];
 }
 
 void Integrand::set_normal(const double* normal) {
-  std::copy_n(normal, _source.tdim, _input.begin());
+  for (int lane = 0; lane < lanes; ++lane)
+    std::copy_n(normal, _source.tdim, &_input[lane * _num_inputs]);
 }
 
-/// Run the kernel at each point of a rule on a simplex, and then call `use(weight, point)`.
+/// A polynomial's values at the current points, given which monomials it multiplies.
+inline Lanes Integrand::evaluate(const double* polynomial, int first, int count) const {
+  const double* powers = &_powers[first * lanes];
+  const auto term = [&](int k) { return polynomial[k] * load_lanes(powers + k * lanes); };
+  if (count == 4) return (term(0) + term(1)) + (term(2) + term(3));
+  Lanes sum{};
+  for (int k = 0; k < count; ++k) sum += term(k);
+  return sum;
+}
+
+/// Run the kernel at each point of a rule on a simplex of N corners. After each batch, call
+/// `use(batch, count)` with its part of `rule.data`, and the number of its lanes that are in use.
 template <int N, class F>
-void Integrand::each_point(const dm_rule& rule, const double* simplex, F&& use) {
-  using Four = double __attribute__((vector_size(4 * sizeof(double))));
-  const int dim = _source.dim, sides = _source.sides, stride = _monomials.start(_degree + 1);
+void Integrand::each_batch(const Rule& rule, const double* simplex, F&& use) {
+  const int dim = _source.dim, stride = _monomials.start(_degree + 1) * lanes;
   const auto kernel = reinterpret_cast<Kernel>(_source.kernel);
-  // Each side's barycentric coordinates of the simplex's vertices.
-  Four vertices[2][N] = {};
-  for (int side = 0; side < sides; ++side)
-    for (int v = 0; v < N; ++v) {
-      const double* x = simplex + v * (dim + 1);
-      const auto at = [&](int j) { return _sources[side][j] < 0 ? 0 : x[_sources[side][j]]; };
-      vertices[side][v] = Four{at(0), at(1), at(2), at(3)};
-    }
-  for (int q = 0; q < rule.size; ++q) {
-    const double* weights = rule.points + q * N;
-    for (int side = 0; side < sides; ++side) {
-      Four point{};
-      for (int v = 0; v < N; ++v) point += weights[v] * vertices[side][v];
+  for (int b = 0; b < rule.batches; ++b) {
+    const double* batch = rule.data.data() + b * (1 + N) * lanes;
+    // The points' barycentric coordinates in the cell on each side.
+    for (int side = 0; side < _source.sides; ++side) {
       double* powers = &_powers[side * stride];
-      for (int j = 0; j < 3; ++j) powers[1 + j] = point[j];
-      if (_source.tdim == 3) powers[4] = point[3];
+      for (int j = 0; j <= _source.tdim; ++j) {
+        Lanes x{};
+        if (const int corner = _sources[side][j]; corner >= 0)
+          for (int v = 0; v < N; ++v)
+            x += load_lanes(batch + (1 + v) * lanes) * simplex[v * (dim + 1) + corner];
+        store_lanes(x, powers + (1 + j) * lanes);
+      }
       if (_degree > 1) _monomials.complete(powers);
     }
-    for (const Varying& p : _varying)
-      _input[p.target] = dot(&_polynomials[p.coefficients], &_powers[p.monomials], p.size);
+    for (const Varying& p : _varying) {
+      const Lanes values = evaluate(&_polynomials[p.coefficients], p.monomials, p.size);
+      for (int lane = 0; lane < lanes; ++lane) _input[lane * _num_inputs + p.target] = values[lane];
+    }
     // A loop of unknown length would become a call, which costs as much as a small kernel.
-    if (_output.size() == small_output)
-      std::fill_n(_output.data(), small_output, 0.0);
+    if (_num_outputs == small_output)
+      for (int i = 0; i < small_output; ++i) store_lanes(Lanes{}, &_output[i * lanes]);
     else
       std::ranges::fill(_output, 0.0);
+    const int count = std::min(lanes, rule.size - b * lanes);
     constexpr uint8_t unpermuted[2] = {};
-    kernel(_output.data(), _input.data(), _constants, _coordinates, _facets.data(), unpermuted,
-           nullptr);
-    use(rule.weights[q], weights);
+    for (int lane = 0; lane < count; ++lane)
+      kernel(&_output[lane * _num_outputs], &_input[lane * _num_inputs], _constants, _coordinates,
+             _facets.data(), unpermuted, nullptr);
+    use(batch, count);
   }
 }
 
+/// Evaluate B, the jets of the basis functions, at the current points.
 inline void Integrand::tabulate() {
   for (const auto [jet, values] : _distinct) {
-    const int n = size(jet->degree);
-    const double* powers = &_powers[first_monomial(*jet, jet->degree)];
-    for (int i = 0; i < jet->count; ++i) _shapes[values + i] = dot(jet->table + i * n, powers, n);
+    const int n = size(jet->degree), first = first_monomial(*jet, jet->degree);
+    for (int i = 0; i < jet->count; ++i)
+      store_lanes(evaluate(jet->table + i * n, first, n), &_shapes[(values + i) * lanes]);
   }
 }
 
-/// Add B^T D B, where D is the kernel's result and B holds the jets of the basis functions.
-inline void Integrand::add_matrix(double weight, double* A) {
-  const double* D = _output.data();
+/// Add B^T d for one point, where d is the kernel's result.
+inline void Integrand::add_vector(int lane, double weight, double* A) const {
+  const double* d = &_output[lane * _num_outputs];
+  for (const auto [test, values] : _arguments[0]) {
+    const double factor = weight * *d++;
+    for (int i = 0; i < test->count; ++i)
+      A[test->first + i * test->stride] += factor * _shapes[(values + i) * lanes + lane];
+  }
+}
+
+/// Add B^T D B for one point, where D is the kernel's result.
+inline void Integrand::add_matrix(int lane, double weight, double* A) {
+  const double* D = &_output[lane * _num_outputs];
   const int width = _source.width;
   for (const auto [test, test_values] : _arguments[0]) {
     std::ranges::fill(_row, 0.0);
@@ -224,44 +246,51 @@ inline void Integrand::add_matrix(double weight, double* A) {
       if (factor == 0) continue;
       any = true;
       for (int j = 0; j < trial->count; ++j)
-        _row[trial->first + j * trial->stride] += factor * _shapes[values + j];
+        _row[trial->first + j * trial->stride] += factor * _shapes[(values + j) * lanes + lane];
     }
     D += _source.columns;
     for (int i = 0; any && i < test->count; ++i) {
       double* row = A + std::size_t(test->first + i * test->stride) * width;
-      const double value = _shapes[test_values + i];
+      const double value = _shapes[(test_values + i) * lanes + lane];
 #pragma omp simd
       for (int j = 0; j < width; ++j) row[j] += value * _row[j];
     }
   }
 }
 
-DM_VECTORISED void Integrand::integrate(const dm_rule& rule, int count, const double* simplex,
-                                        double measure, double* A) {
-  const auto add = [&](double share, const double*) {
-    const double weight = measure * share;
-    if (_arguments[0].empty()) return void(A[0] += weight * _output[0]);
+DM_VECTORISED void Integrand::integrate(const Rule& rule, const double* simplex, double measure,
+                                        double* A) {
+  const auto add = [&](const double* weights, int count) {
     tabulate();
-    if (!_arguments[1].empty()) return add_matrix(weight, A);
-    for (int a = 0; const auto [test, values] : _arguments[0]) {
-      const double factor = weight * _output[a++];
-      for (int i = 0; i < test->count; ++i)
-        A[test->first + i * test->stride] += factor * _shapes[values + i];
+    for (int lane = 0; lane < count; ++lane) {
+      const double weight = measure * weights[lane];
+      if (_arguments[0].empty())
+        A[0] += weight * _output[lane * _num_outputs];
+      else if (_arguments[1].empty())
+        add_vector(lane, weight, A);
+      else
+        add_matrix(lane, weight, A);
     }
   };
-  with_count(count, [&](auto n) { each_point<n>(rule, simplex, add); });
+  with_count(rule.corners, [&](auto n) { each_batch<n>(rule, simplex, add); });
 }
 
-DM_VECTORISED void Integrand::weighted_means(const dm_rule& rule, int count, const double* simplex,
+DM_VECTORISED void Integrand::weighted_means(const Rule& rule, const double* simplex,
                                              double* means) {
-  with_count(count, [&](auto n) {
-    double sums[n][small_output] = {};
-    each_point<n>(rule, simplex, [&](double weight, const double* point) {
-      for (int k = 0; k < small_output; ++k)
-        for (int v = 0; v < n; ++v) sums[v][k] += weight * point[v] * _output[k];
+  with_count(rule.corners, [&](auto n) {
+    // The lanes of these sums are the kernel's results, not the points.
+    Lanes sums[n][small_output / lanes] = {};
+    each_batch<n>(rule, simplex, [&](const double* batch, int count) {
+      for (int lane = 0; lane < count; ++lane)
+        for (int v = 0; v < n; ++v)
+          for (int k = 0; k < small_output; k += lanes)
+            sums[v][k / lanes] += batch[lane] * batch[(1 + v) * lanes + lane] *
+                                  load_lanes(&_output[lane * _num_outputs + k]);
     });
-    for (int k = 0; k <= 2 * _source.dim; ++k)
-      for (int v = 0; v < n; ++v) means[k * n + v] = sums[v][k];
+#pragma GCC unroll 8
+    for (int k = 0; k < small_output; ++k)
+      for (int v = 0; v < n && k <= 2 * _source.dim; ++v)
+        means[k * n + v] = sums[v][k / lanes][k % lanes];
   });
 }
 

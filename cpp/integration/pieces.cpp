@@ -16,8 +16,8 @@ public:
   Pieces(const dm_geometry& geometry, std::span<const dm_entry> entries, const dm_integrand& f,
          const int32_t* corners, const dm_rule& rule)
       : _surface(geometry.front >= 0), _entries(entries), _corners(corners),
-        _num_corners(f.sides * (D + 1)), _rule(rule), _integrand(f), _expression(geometry),
-        _planes(geometry), _cutters(_planes, _expression) {}
+        _num_corners(f.sides * (D + 1)), _rule(rule, D + 1 - _surface), _integrand(f),
+        _expression(geometry), _planes(geometry), _cutters(_planes, _expression) {}
 
   void add(int64_t first, int64_t last, double* A, const double* coefficients,
            const double* constants, const double* coordinates) override {
@@ -30,8 +30,7 @@ public:
         if (_surface) _integrand.set_normal(cutter.entry_normal(plane).data());
         cutter.simplices(_surface, plane, [&](const auto& s, double measure) {
           // A simplex of no measure lies on the boundary, where the integrand may be singular.
-          if (measure > 0)
-            _integrand.integrate(_rule, int(s.points.size()), s.values().data(), measure, A);
+          if (measure > 0) _integrand.integrate(_rule, s.values().data(), measure, A);
         });
       });
   }
@@ -41,7 +40,7 @@ private:
   const std::span<const dm_entry> _entries;
   const int32_t* _corners;
   const int _num_corners;
-  const dm_rule _rule;
+  const Rule _rule;
   Integrand _integrand;
   Expression _expression;
   Planes<D> _planes;
@@ -57,7 +56,6 @@ int dm_pieces_create(const dm_geometry* geometry, const dm_entry* entries, int32
   using namespace dm;
   return in_dimension(geometry, [&](auto d) {
     require(entries, num_entries), require(integrand), require(rule), require(pieces);
-    require(rule->points, rule->size), require(rule->weights, rule->size);
     if (integrand->dim != d) throw std::invalid_argument("the integrand has another dimension");
     if (integrand->dim < integrand->tdim) require(corners, num_entries);
     const std::span list(entries, std::size_t(num_entries));

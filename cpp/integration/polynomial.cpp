@@ -1,18 +1,13 @@
 // SPDX-License-Identifier: MIT
+/// @file
+/// Evaluating the orthogonal basis by its recurrence, at several points of a rule at once.
+
 #include "integration/polynomial.h"
 #include "interface/interface.h"
 #include "numbers/vectorised.h"
 
 namespace dm {
 namespace {
-
-using Lanes = double __attribute__((vector_size(lanes * sizeof(double))));
-
-inline Lanes load(const double* from) {
-  Lanes x;
-  std::memcpy(&x, from, sizeof x);
-  return x;
-}
 
 inline double total(const Lanes& x) { return (x[0] + x[1]) + (x[2] + x[3]); }
 
@@ -24,7 +19,8 @@ template <int D> struct Batch {
     Lanes sum{};
     for (int j = 0; j <= D; ++j) {
       Lanes x{};
-      for (int v = 0; v < corners; ++v) x += load(points + v * lanes) * simplex[v * (D + 1) + j];
+      for (int v = 0; v < corners; ++v)
+        x += load_lanes(points + v * lanes) * simplex[v * (D + 1) + j];
       if (j > 0) u[j - 1] = x - sum, s[j - 1] = x + sum;
       sum += x;
     }
@@ -80,11 +76,10 @@ DM_VECTORISED void add_moments(int dim, int degree, const Basis::Step* steps, co
   each_batch(dim, degree, rule, simplex, [&](const double* weights, const auto& batch, int q, int) {
     double* out = sums;
     auto add = [&](const Lanes& value) {
-      const Lanes sum = load(out) + value;
-      std::memcpy(out, &sum, sizeof sum);
+      store_lanes(load_lanes(out) + value, out);
       out += lanes;
     };
-    batch.each(steps, q, load(weights) * measure, add);
+    batch.each(steps, q, load_lanes(weights) * measure, add);
   });
 }
 
@@ -99,10 +94,10 @@ DM_VECTORISED void add_means(int dim, int degree, int size, const Basis::Step* s
         for (int k = 0; k < polynomial_count; ++k) values[k] += value * coefficient[k * size];
         ++coefficient;
       };
-      batch.each(steps, q, load(weights), add);
+      batch.each(steps, q, load_lanes(weights), add);
       for (int k = 0; k < polynomial_count; ++k)
         for (int v = 0; v < n; ++v)
-          means[k * n + v] += total(values[k] * load(weights + (1 + v) * lanes));
+          means[k * n + v] += total(values[k] * load_lanes(weights + (1 + v) * lanes));
     };
     count == 1 ? run(1) : run(int(std::size(batch.u)) + 1);
   });
@@ -111,7 +106,7 @@ DM_VECTORISED void add_means(int dim, int degree, int size, const Basis::Step* s
 } // namespace
 
 Rule::Rule(const dm_rule& rule, int num_corners)
-    : corners(num_corners), batches((rule.size + lanes - 1) / lanes) {
+    : size(rule.size), corners(num_corners), batches((rule.size + lanes - 1) / lanes) {
   if (rule.size < 1) throw std::invalid_argument("a rule has no points");
   require(rule.points), require(rule.weights);
   data.resize(std::size_t(batches) * (1 + corners) * lanes);
@@ -142,7 +137,7 @@ void Basis::accumulate(const Rule& rule, const double* simplex, double measure) 
 }
 
 void Basis::flush(double* moments) {
-  for (int i = 0; i < _size; ++i) moments[i] = total(load(&_sums[i * lanes]));
+  for (int i = 0; i < _size; ++i) moments[i] = total(load_lanes(&_sums[i * lanes]));
   std::fill(_sums.begin(), _sums.end(), 0.0);
 }
 

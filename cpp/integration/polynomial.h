@@ -4,16 +4,14 @@
 
 #pragma once
 #include "interface/core.h"
+#include "numbers/lanes.h"
 #include <vector>
 
 namespace dm {
 
-/// How many points are evaluated at once.
-constexpr int lanes = 4;
-
 /// A quadrature rule, stored in batches of `lanes` points and padded with zero weights.
 struct Rule {
-  int corners, batches;
+  int size, corners, batches;
   std::vector<double> data; ///< (batches, 1 + corners, lanes): weights, then coordinates
 
   Rule(const dm_rule& rule, int num_corners);

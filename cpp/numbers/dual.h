@@ -7,6 +7,7 @@
 
 #pragma once
 #include "numbers/double_double.h"
+#include "numbers/lanes.h"
 #include <array>
 
 namespace dm {
@@ -44,8 +45,10 @@ private:
   static Dual chain(Real v, double da, const Dual& a, double db, const Dual& b) {
     Dual result;
     result.value = v;
-#pragma omp simd
-    for (int i = 0; i < N; ++i) result.slopes[i] = da * a.slopes[i] + db * b.slopes[i];
+    constexpr int packed = N / lanes * lanes;
+    for (int i = 0; i < packed; i += lanes)
+      store_lanes(da * load_lanes(&a.slopes[i]) + db * load_lanes(&b.slopes[i]), &result.slopes[i]);
+    for (int i = packed; i < N; ++i) result.slopes[i] = da * a.slopes[i] + db * b.slopes[i];
     return result;
   }
 };
