@@ -31,7 +31,8 @@ class Cut:
 
     Attributes:
         whole: The owned simplices that lie wholly in the region.
-        entries: The owned cut simplices, once for each plane that carries part of a surface.
+        entries: The owned cut simplices, once for each plane that carries part of a surface, as
+            ``dm_entry`` records with the fields ``cell`` and ``plane``.
         geometry: The ``dm_geometry`` for the core. It points into arrays that the cut keeps alive.
     """
 

@@ -28,7 +28,7 @@ class FacetTables:
         self.mesh = proxy(mesh)
         self.dim: int = mesh.topology.dim
 
-    @property
+    @cached_property
     def comm(self) -> MPI.Comm:
         """The mesh's communicator."""
         return self.mesh.comm

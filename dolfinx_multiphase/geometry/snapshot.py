@@ -8,9 +8,9 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx import fem
-from dolfinx_multiphase.geometry import core
 from dolfinx_multiphase.geometry.affine import Terms, weighted_sum
 from dolfinx_multiphase.geometry.background import check_level_set
+from dolfinx_multiphase.geometry.core import call, lib, pointer
 
 #: Differences below this fraction of a level set's nearby values are taken for rounding errors.
 #: It is 4096 rounding units, which leaves room for the arithmetic that made the values.
@@ -38,7 +38,8 @@ class Snapshot:
         terms: The level set, as a weighted sum of functions.
         key: Equal for equal sums, and ordered by the functions' ages.
         version: How often the values have changed, which is the same on every rank.
-        summary: This rank's summary from ``dm_copy_changed``, flagged until all ranks have it.
+        summary: From ``dm_copy_changed``, for this rank: 1 while a change has yet to reach the
+            other ranks, the largest size of a value, and minus the least.
         zero_bound: The size up to which a value may be a rounded zero; None if all are larger.
     """
 
@@ -49,6 +50,11 @@ class Snapshot:
         self.dofs = [self.background.numbering(phi.function_space) for _, phi in terms]
         self.values = np.zeros(self.background.num_vertices)
         self.summary = np.array([1.0, 0, 0])
+        self._outputs = (
+            pointer(self.values),
+            self.background.num_owned_vertices,
+            pointer(self.summary),
+        )
         self.version = 0
         self.zero_bound: float | None = None
 
@@ -60,9 +66,12 @@ def refresh(snapshots: Sequence[Snapshot]) -> None:
     mesh = snapshots[0].background
     for s in snapshots:
         values = weighted_sum(s.terms, s.dofs)
-        core.call(core.lib.dm_copy_changed, values, s.values, mesh.num_owned_vertices, s.summary)
+        call(lib.dm_copy_changed, values, *s._outputs)
         if s.summary[0] and not np.isfinite(values[mesh.num_owned_vertices :]).all():
             s.summary[1] = np.inf
+    # A step of an optimiser asks hundreds of times, and nearly always nothing has changed.
+    if mesh.comm.size == 1 and not any(s.summary[0] for s in snapshots):
+        return
     summaries = np.array([s.summary for s in snapshots])
     mesh.comm.Allreduce(MPI.IN_PLACE, summaries, op=MPI.MAX)
     for (changed, largest, minus_least), snapshot in zip(summaries.tolist(), snapshots):

@@ -71,7 +71,10 @@ def _placed(
 ) -> Simplices:
     """Map simplices into space, reversing those in ``flip`` or else in a mirrored cell."""
     corners = cell_corners(mesh, cells)
-    flip = flip ^ (np.linalg.det((corners[:, 1:] - corners[:, :1])[..., : mesh.dim]) < 0)
+    edges = corners[:, 1:] - corners[:, :1]
+    normals = np.cross(edges[:, 0], edges[:, 1])
+    volumes = normals[:, 2] if mesh.dim == 2 else np.einsum("si,si->s", normals, edges[:, 2])
+    flip = flip ^ (volumes < 0)
     barycentric[flip, :2] = barycentric[flip, 1::-1]
     return Simplices(cells, barycentric, barycentric @ corners, whole)
 
