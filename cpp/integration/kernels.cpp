@@ -18,11 +18,19 @@
 #include <array>
 #include <functional>
 #include <limits>
+#include <numeric>
 #include <utility>
 
 namespace {
 
 constexpr double not_a_number = std::numeric_limits<double>::quiet_NaN();
+
+/// Pick the kernel's own coefficients out of all that DOLFINx has packed for the form.
+const double* gather(const dm_integral& self, const double* w) {
+  if (!self.sources) std::copy_n(w, self.num_packed, self.scratch);
+  for (int i = 0; self.sources && i < self.num_packed; ++i) self.scratch[i] = w[self.sources[i]];
+  return self.scratch;
+}
 
 /// Add one cell's or facet's share of integral `index` to the element tensor A. The other arguments
 /// are those of a UFCx kernel. Inlining would copy this into all DM_MAX_INTEGRALS callers.
@@ -34,20 +42,26 @@ __attribute__((noinline)) void run(double* A, const double* w, const double* c,
   c += self.constants_offset;
   // Sampling for a shape derivative: each entry's result is kept apart, and A stays zero.
   if (self.output) {
-    std::copy_n(w, self.num_packed, self.scratch);
+    gather(self, w);
     std::copy_n(self.normals, self.num_normal, self.scratch + self.normal_offset);
     kernel(self.output, self.scratch, c, coordinates, entity, permutation, nullptr);
     self.normals += self.num_normal, self.output += self.output_size;
     return;
   }
   // An uncut cell or facet takes FFCx's kernel as it is.
-  if (self.num_entries < 0) return kernel(A, w, c, coordinates, entity, permutation, nullptr);
+  if (self.num_entries < 0)
+    return kernel(A, self.sources ? gather(self, w) : w, c, coordinates, entity, permutation,
+                  nullptr);
 
   // Find the entries [e, last) of this cut cell or facet. A simplex has at most 4 facets.
   const int64_t key = 4 * int64_t(w[self.cell_offset]) + (self.on_facets ? entity[0] : 0);
-  int64_t e = std::lower_bound(self.keys, self.keys + self.num_entries, key) - self.keys;
+  // An assembler takes the cells in order, so only its first needs a search.
+  int64_t e = self.next_entry;
+  if (e >= self.num_entries || self.keys[e] != key || (e > 0 && self.keys[e - 1] == key))
+    e = std::lower_bound(self.keys, self.keys + self.num_entries, key) - self.keys;
   int64_t last = e;
   while (last < self.num_entries && self.keys[last] == key) ++last;
+  self.next_entry = int32_t(last);
   // Only coefficients that were packed before the level sets moved can name an unknown cell.
   if (e == last) return void(A[0] = not_a_number);
   // Gauss rules on the pieces. No exception may cross the assembler, so NaN reports a failure.
@@ -61,12 +75,14 @@ __attribute__((noinline)) void run(double* A, const double* w, const double* c,
   }
   // Moment fitting. FFCx's kernel reads the weights and the normal as two more coefficients, after
   // the user's, and adds to A.
-  std::copy_n(w, self.num_packed, self.scratch);
+  gather(self, w);
   for (; e < last; ++e) {
     // A piece of no measure adds nothing, even if the integrand is not finite in its cell.
     const double* weights = self.weights + e * self.num_weights;
     if (std::all_of(weights, weights + self.num_weights, std::logical_not())) continue;
     std::copy_n(weights, self.num_weights, self.scratch + self.weights_offset);
+    if (self.measure_offset >= 0)
+      self.scratch[self.measure_offset] = std::reduce(weights, weights + self.num_weights);
     std::copy_n(self.normals + e * self.num_normal, self.num_normal,
                 self.scratch + self.normal_offset);
     kernel(A, self.scratch, c, coordinates, entity, permutation, nullptr);

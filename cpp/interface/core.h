@@ -93,14 +93,18 @@ typedef struct dm_pieces dm_pieces;
 /// An FFCx kernel with the weights of its cut cells. See dm_kernel().
 typedef struct {
   uintptr_t kernel;
-  int32_t num_packed;  ///< How many of the values that DOLFINx packs are for the kernel
-  int32_t cell_offset; ///< Where among those it packs the cell's number
+  int32_t num_packed;     ///< How many of the values that DOLFINx packs are for the kernel
+  const int32_t* sources; ///< Where it packs each of those; null if they come first, in order
+  int32_t cell_offset;    ///< Where it packs the cell's number
   int32_t on_facets;
   int32_t num_entries; ///< -1 for an integral over whole cells or facets
   const int64_t* keys; ///< Sorted: 4 * cell + local facet, for each entry
-  const double* weights;
-  const double* normals;
+  int32_t next_entry;  ///< Where the search for a key begins: after the last that was found
+  const double* weights; ///< (num_entries, num_weights)
+  const double* normals; ///< (num_entries, num_normal)
+  /// The offsets are places among the kernel's coefficients.
   int32_t num_weights, weights_offset, num_normal, normal_offset;
+  int32_t measure_offset; ///< The place for the sum of an entry's weights, or -1
   double* scratch;     ///< Room for all of the kernel's coefficients
   /// If not null, each call is for the next entry and has a result of its own. It takes one normal
   /// from `normals` and `output_size` values from here, and advances both pointers.

@@ -6,7 +6,7 @@ The way from a cut cell to a matrix entry, for ``inner(grad(u), grad(v)) * dm.dx
 1. ``measures.py``: the measure is an ordinary UFL one, whose subdomain id carries the region.
 2. ``degrees.py`` fixes the quadrature degree. ``lowering.py`` then splits the integral into a term
    for uncut cells, which is unchanged, and one for cut cells, with a rule of fixed nodes whose
-   weights are a coefficient. ``jit.py`` has FFCx compile both. This happens once.
+   weights are a coefficient. ``libraries.py`` has FFCx compile both. This happens once.
 3. At each assembly, ``geometry/current.py`` cuts the mesh again if a level set has moved.
    ``supports.py`` lists each term's cells, and ``geometry/cut.py`` gives the cut cells' weights.
 4. ``kernels.py`` makes a DOLFINx form of those cells, with a kernel from

@@ -97,6 +97,7 @@ class _Substitution(MultiFunction):
         return node
 
     def restricted(self, node: classes.Expr) -> classes.Expr:
+        """Replace a function, with all the derivatives and restrictions on it, by its jets."""
         function, side, order = node, 0, 0
         while not isinstance(function, classes.Terminal):
             order += isinstance(function, classes.ReferenceGrad)

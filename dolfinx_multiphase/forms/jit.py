@@ -1,8 +1,8 @@
 # SPDX-License-Identifier: MIT
-"""What happens before any form or expression is compiled, by this package or by DOLFINx.
+"""What happens before DOLFINx compiles any ordinary form or expression.
 
 DOLFINx's compiler would take a cut measure for an empty subdomain, and it offers no other place to
-refuse one on every rank.
+refuse one on every rank. Cut forms themselves are compiled in ``libraries.py``.
 """
 
 import fcntl
@@ -15,30 +15,16 @@ from typing import Any
 
 from mpi4py import MPI
 
-import numpy as np
-
 import dolfinx
 import ufl
 from dolfinx_multiphase.forms.measures import Normal, support_of
 from ufl.algorithms import extract_coefficients
 
 
-class _Lowered(ufl.Form):
-    """A form that has been through ``dm.form``, and needs no more checks."""
-
-
-def compile_lowered(
-    comm: MPI.Comm, source: ufl.Form, options: dict | None, jit_options: dict | None
-) -> tuple:
-    """Compile the result of a lowering, and return its UFCx form, module and code. Collective."""
-    options = {**(options or {}), "scalar_type": np.float64}
-    return dolfinx.jit.ffcx_jit(comm, _Lowered(source.integrals()), options, jit_options)
-
-
 def _refuse_unlowered(source: Any) -> None:
     remedy = "compile it with dm.form, not dolfinx.fem.form or compile_form"
     is_form = isinstance(source, ufl.Form)
-    if isinstance(source, _Lowered) or not (is_form or isinstance(source, tuple)):
+    if not (is_form or isinstance(source, tuple)):
         return
     if is_form and any(map(support_of, source.integrals())):
         raise TypeError(f"This form has cut measures: {remedy}.")

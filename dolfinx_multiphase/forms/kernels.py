@@ -11,8 +11,9 @@ surface pieces. Rather than copy the assemblers, each term is given a wrapper ke
 - The last coefficient is a DG0 function that holds each cell's number, by which the wrapper finds
   the cell's entries in the record.
 
-So the constants are [address, FFCx's constants], and DOLFINx packs the coefficients as
-[the user's, cell number]. The wrapper hands FFCx's kernel [the user's, normal, weights].
+So the constants are [address, each kernel's constants], and DOLFINx packs the coefficients as
+[the user's, cell number]. The wrapper hands FFCx's kernel [those of the user's that it reads,
+normal, weights].
 
 The records hold raw pointers, so the form keeps every array that they point to. A C++ form from
 :meth:`KernelForm.bound` is valid only while its Python form lives, and until that is bound again.
@@ -20,7 +21,7 @@ The records hold raw pointers, so the form keeps every array that they point to.
 
 import math
 from collections.abc import Sequence
-from itertools import product
+from itertools import accumulate, product
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,7 @@ import dolfinx
 import ufl
 from dolfinx import fem
 from dolfinx_multiphase.backend import LiveForm, LiveFunction, compiled_integrals, maps_from
-from dolfinx_multiphase.forms.jit import compile_lowered
+from dolfinx_multiphase.forms.libraries import Library, compile_side_by_side
 from dolfinx_multiphase.forms.lowering import Term
 from dolfinx_multiphase.forms.pointwise import Pointwise
 from dolfinx_multiphase.forms.supports import Entities, ordinary_entities
@@ -40,6 +41,7 @@ from dolfinx_multiphase.geometry.sets import Surface
 from dolfinx_multiphase.geometry.triangulation import cell_corners
 from dolfinx_multiphase.parallel import require
 from ufl.algorithms import extract_type
+from ufl.algorithms.check_arities import ArityMismatch
 
 #: The coefficients that an integral uses reach DOLFINx as int8 indices, and the cell's number takes
 #: one more.
@@ -48,6 +50,11 @@ MAX_COEFFICIENTS = 126
 #: An entry's key is this times its cell, plus its local facet, of which a tetrahedron has four.
 #: ``cpp/integration/kernels.cpp`` forms the same key.
 KEYS_PER_CELL = 4
+
+
+def _starts(coefficients: Sequence[ufl.Coefficient], sides: int) -> list[int]:
+    """Return where each coefficient's values begin when they are packed, and then their count."""
+    return list(accumulate((sides * c.ufl_element().dim for c in coefficients), initial=0))
 
 
 class KernelForm(LiveForm):
@@ -100,19 +107,21 @@ class KernelForm(LiveForm):
         # For each term that UFL has not found to be zero, the coefficients that it reads.
         self._used: dict[int, list[int]] = {}
         self._integrands: dict[int, Any] = {}
-        compiled: tuple = None, None, None
-        if tabulated := [term.numbered(i) for i, term in enumerate(terms) if not term.gauss]:
-            source = ufl.Form(tabulated)
-            compiled = compile_lowered(mesh.comm, source, *self.options)
-            self._lay_out(source, compiled, normal)
+        # What the records point to, for as long as the form lives.
+        self._layouts: list[np.ndarray] = []
+        tabulated = {i: term.source() for i, term in enumerate(terms) if not term.gauss}
+        sources = list(tabulated.values())
+        if not differentiated and any(len(a.arguments()) != len(spaces) for a in sources):
+            raise ArityMismatch("Each term of a form must have the same test and trial functions.")
         if on_pieces := {i: term for i, term in enumerate(terms) if term.gauss}:
             self._pointwise = Pointwise(mesh, on_pieces, normal, differentiated)
-            self._module_of_points = compile_lowered(
-                mesh.comm, self._pointwise.source, *self.options
-            )
-            self._lay_out_pointwise()
-            compiled = compiled if tabulated else self._module_of_points
-        super().__init__(mesh, spaces, compiled)
+            sources.append(self._pointwise.source)
+        libraries = compile_side_by_side(mesh.comm, sources, *self.options)
+        for index, library in zip(tabulated, libraries):
+            self._lay_out(index, library, normal)
+        if on_pieces:
+            self._lay_out_pointwise(libraries[-1])
+        super().__init__(mesh, spaces, libraries[0].compiled if libraries else (None, None, None))
         self._check_coefficients()
         # The cell's number is packed after the user's coefficients. A record with -1 entries is for
         # uncut cells, and _rows() sets the count of the others.
@@ -123,40 +132,53 @@ class KernelForm(LiveForm):
         self._entities: list[Entities] = []
         self._bound: Any = None
 
-    def _lay_out(self, source: ufl.Form, compiled: tuple, normal: ufl.Coefficient) -> None:
-        """Tell each wrapper its kernel, and where in the coefficients its own data go."""
-        ufcx = compiled[0]
-        positions = (ufcx.original_coefficient_positions[i] for i in range(ufcx.num_coefficients))
-        coefficients = [source.coefficients()[position] for position in positions]
-        # UFL orders coefficients by age, so the user's come before those made by the lowering.
-        packed = self._coefficients = [c for c in coefficients if c.count() < normal.count()]
-        starts = np.cumsum([0] + [c.ufl_element().dim for c in coefficients])
-        offsets = {c.count(): int(start) for c, start in zip(coefficients, starts)}
-        self._scratch = np.zeros(2 * starts[-1] + 1)
-        for index, kernel, enabled in compiled_integrals(compiled):
-            term, record = self.terms[index], self._records[index]
-            record.kernel, record.constants_offset = kernel, len(self._constants)
-            record.num_packed = term.sides * starts[len(packed)]
-            record.scratch = pointer(self._scratch)
-            self._used[index] = [i for i in range(len(packed)) if enabled[i]]
-            if term.nodes and term.weights is not None and term.weights.count() in offsets:
+    def _packed(self, coefficients: Sequence[ufl.Coefficient]) -> list[int]:
+        """Have DOLFINx pack some coefficients, and return their numbers among all that it packs."""
+        known = {c.count(): c for c in (*self._coefficients, *coefficients)}
+        self._coefficients, numbers = list(known.values()), list(known)
+        return [numbers.index(c.count()) for c in coefficients]
+
+    def _add_constants(self, constants: Sequence[ufl.Constant]) -> int:
+        """Have DOLFINx pack a kernel's constants, and return where their values begin."""
+        offset = sum(math.prod(c.ufl_shape) for c in self._constants)
+        self._constants += constants
+        return offset
+
+    def _lay_out(self, index: int, library: Library, normal: ufl.Coefficient) -> None:
+        """Tell a term's wrapper its kernel, and where each of that kernel's coefficients is."""
+        term, record = self.terms[index], self._records[index]
+        for _, kernel, _ in compiled_integrals(library.compiled):
+            record.kernel, record.constants_offset = kernel, self._add_constants(library.constants)
+            # UFL orders coefficients by age, so the user's come before those made by the lowering.
+            own = library.coefficients
+            self._used[index] = self._packed([c for c in own if c.count() < normal.count()])
+            starts = _starts(self._coefficients, term.sides)
+            places = [k for i in self._used[index] for k in range(starts[i], starts[i + 1])]
+            sources, starts = np.array(places, np.int32), _starts(own, term.sides)
+            scratch = np.zeros(starts[-1] + (term.nodes.size if term.nodes else 1))
+            self._layouts += [sources, scratch]
+            record.num_packed, record.scratch = len(sources), pointer(scratch)
+            if places != list(range(len(places))):
+                record.sources = pointer(sources)
+            offsets = {c.count(): start for c, start in zip(own, starts)}
+            if term.nodes and term.weights is not None:
                 record.num_weights = term.nodes.size
-                record.weights_offset = term.sides * offsets[term.weights.count()]
+                # UFL may have found that the weights multiply zero. They then go to spare room.
+                record.weights_offset = offsets.get(term.weights.count(), starts[-1])
+            record.measure_offset = (
+                offsets.get(term.measure.count(), -1) if term.measure is not None else -1
+            )
             if term.on_surface and normal.count() in offsets:
                 record.num_normal, record.normal_offset = len(normal), offsets[normal.count()]
-        self._constants += source.constants()
 
-    def _lay_out_pointwise(self) -> None:
+    def _lay_out_pointwise(self, library: Library) -> None:
         """Have DOLFINx pack the data of the terms for Gauss rules after those of the others."""
-        functions = self._pointwise.functions
-        known = {c.count(): c for group in (self._coefficients, *functions.values()) for c in group}
-        self._coefficients, numbers = list(known.values()), list(known)
-        self._integrands = self._pointwise.integrands(self._module_of_points, self._coefficients)
-        offset = sum(math.prod(c.ufl_shape) for c in self._constants)
+        used = {i: self._packed(functions) for i, functions in self._pointwise.functions.items()}
+        self._integrands = self._pointwise.integrands(library.compiled, self._coefficients)
+        offset = self._add_constants(library.constants)
         for index in self._integrands:
-            self._used[index] = sorted({numbers.index(c.count()) for c in functions[index]})
+            self._used[index] = sorted(set(used[index]))
             self._records[index].constants_offset = offset
-        self._constants += self._pointwise.source.constants()
 
     def _check_coefficients(self) -> None:
         """Refuse what DOLFINx cannot pack, and prepare the meshes for the rest. Collective."""
@@ -200,6 +222,7 @@ class KernelForm(LiveForm):
         """Return the C++ form for the current level sets. Collective."""
         entities = self.current_entities()
         if self._bound is None or any(a is not b for a, b in zip(entities, self._entities)):
+            # What the records point to, until the form is bound again.
             self._kept: list[Any] = []
             coefficients = [*self._coefficients, background(self._mesh).cell_numbers]
             integrals = [
@@ -271,7 +294,7 @@ class KernelForm(LiveForm):
             if not term.support or rows is None or not rows.size:
                 continue
             cells = rows.reshape(len(rows), -1)[:, ::2].ravel()
-            functions = extract_type(term.integral, (fem.Function, ufl.Argument))
+            functions = extract_type(term.source(), (fem.Function, ufl.Argument))
             others = {f.ufl_function_space().ufl_domain() for f in functions}
             for other, link in product(others - {self._mesh.ufl_domain()}, self.entity_maps):
                 if link.dim == self._mesh.topology.dim and maps_from(link, other):

@@ -43,6 +43,8 @@ class Term:
         support: Its support, or None for an ordinary measure.
         nodes: The nodes, if the kernel is for cut cells or facets, by moment fitting.
         weights: The coefficient that takes the weights at those nodes, if the integrand has one.
+        flat: A further integrand, which is constant on each cell and so takes a rule of one point.
+        measure: On cut cells, the coefficient that takes the weight of that point.
         gauss: Whether it is for cut cells or facets, by a Gauss rule on each piece.
         positive: Whether it is for whole ones, by that same rule. FFCx's own has negative weights
             on tetrahedra at some degrees.
@@ -52,6 +54,8 @@ class Term:
     support: Support | None
     nodes: reference.Nodes | None = None
     weights: ufl.Coefficient | None = None
+    flat: ufl.classes.Expr | None = None
+    measure: ufl.Coefficient | None = None
     gauss: bool = False
     positive: bool = False
 
@@ -85,23 +89,55 @@ class Term:
         """Restrict an expression to the first cell, if there are two."""
         return expression("+") if self.sides == 2 else expression
 
-    def numbered(self, index: int) -> ufl.Integral:
-        """Return the integral for FFCx: with its rule, and ``index`` as its subdomain id."""
-        source, metadata = self.integral, dict(self.integral.metadata())
+    def source(self) -> ufl.Form:
+        """Return the form for FFCx, which makes one kernel of it, with its rules written out."""
+        metadata = dict(self.integral.metadata())
         if self.support and self.support.has_cut:
             metadata.pop("quadrature_rule", None)
         if self.positive:
             points, weights = reference.gauss(self.dim, self.degree)
-            metadata["quadrature_rule"] = "custom"
-            metadata["quadrature_points"] = np.ascontiguousarray(points[:, 1:])
-            metadata["quadrature_weights"] = weights / math.factorial(self.dim)
+            metadata |= custom_rule(points[:, 1:], weights / math.factorial(self.dim))
         if self.nodes:
-            metadata["quadrature_rule"] = "custom"
-            metadata["quadrature_points"] = self.nodes.points
-            metadata["quadrature_weights"] = np.ones(self.nodes.size)
-        return ufl.Integral(
-            source.integrand(), source.integral_type(), source.ufl_domain(), index, metadata, None
-        )
+            metadata |= custom_rule(self.nodes.points, np.ones(self.nodes.size))
+        parts = [(self.integral.integrand(), metadata)]
+        if self.flat is not None:
+            point = custom_rule(reference.nodes(self.dim, 0).points, np.ones(1))
+            parts.append((self.flat, {"quadrature_degree": 0, **(point if self.nodes else {})}))
+        kind, mesh = self.integral.integral_type(), self.integral.ufl_domain()
+        return ufl.Form([ufl.Integral(f, kind, mesh, 0, rule, None) for f, rule in parts])
+
+
+def custom_rule(points: np.ndarray, weights: np.ndarray) -> dict:
+    """Return the metadata by which FFCx takes a rule in reference coordinates."""
+    return {
+        "quadrature_rule": "custom",
+        "quadrature_points": np.ascontiguousarray(points),
+        "quadrature_weights": weights,
+    }
+
+
+def _with_flat_part(term: Term) -> Term:
+    """Set apart the summands of a bilinear integrand that are constant on each cell.
+
+    P1 stiffness plus mass has degree 2, and FFCx would add the stiffness matrix up at every point:
+    at ten nodes in a cut tetrahedron. Any rule is exact for it, so one point gives the same.
+    """
+    several_points = term.degree > (0 if term.nodes else 1)
+    if not several_points:
+        return term
+    parts: dict[bool, list] = {True: [], False: []}
+    pending = [term.integral.integrand()]
+    while pending:
+        f = pending.pop()
+        if isinstance(f, ufl.classes.Sum):
+            pending += f.ufl_operands
+        else:
+            parts[polynomial_degree(f) == 0].append(f)
+    if not all(parts.values()):
+        return term
+    return replace(
+        term, integral=term.integral.reconstruct(sum(parts[False])), flat=sum(parts[True])
+    )
 
 
 def _orientation(normal: Surface, measure: Surface) -> int:
@@ -170,7 +206,7 @@ class Lowering:
     """
 
     def __init__(self, form: ufl.Form, mesh: dolfinx.mesh.Mesh) -> None:
-        self._mesh = mesh
+        self._mesh, self._bilinear = mesh, len(form.arguments()) == 2
         vectors = basix.ufl.element("DG", mesh.basix_cell(), 0, shape=(mesh.topology.dim,))
         self.normal = ufl.Coefficient(self._space(vectors))
         groups: dict[Hashable, list[ufl.Integral]] = {}
@@ -234,13 +270,30 @@ class Lowering:
 
     def integrals(self) -> list[Term]:
         """Return the terms that assemble the form."""
-        terms = self._whole + self._gauss
-        for term in self._cut:
-            assert term.nodes
-            W = ufl.Coefficient(self._space(NodeElement(self._mesh.basix_cell(), term.nodes.size)))
-            weighted = term.one_sided(W) * term.integral.integrand()
-            terms.append(replace(term, integral=term.integral.reconstruct(weighted), weights=W))
-        return terms
+        whole, cut = (
+            [
+                _with_flat_part(t) if self._bilinear and t.support and t.support.has_cut else t
+                for t in terms
+            ]
+            for terms in (self._whole, self._cut)
+        )
+        return whole + self._gauss + [self._weighted(term) for term in cut]
+
+    def _weighted(self, term: Term) -> Term:
+        """Multiply a term for moment fitting by the coefficients that take its weights."""
+
+        def weights(size: int) -> ufl.Coefficient:
+            return ufl.Coefficient(self._space(NodeElement(self._mesh.basix_cell(), size)))
+
+        assert term.nodes
+        W = weights(term.nodes.size)
+        integral = term.integral.reconstruct(term.one_sided(W) * term.integral.integrand())
+        term = replace(term, integral=integral, weights=W)
+        if term.flat is None:
+            return term
+        # The L_i add up to 1, so the W_i add up to the measure of the piece.
+        measure = weights(1)
+        return replace(term, flat=term.one_sided(measure) * term.flat, measure=measure)
 
     def samples(self) -> tuple[list[Term], tuple[int, int]]:
         """Return linear terms that sample a functional's integrands on cut cells and facets.

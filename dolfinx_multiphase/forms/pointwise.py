@@ -17,7 +17,7 @@ import dolfinx
 import ufl
 from dolfinx_multiphase.backend import compiled_integrals
 from dolfinx_multiphase.forms.jets import Jet, in_reference_cell, jets_of, substituted
-from dolfinx_multiphase.forms.lowering import Term
+from dolfinx_multiphase.forms.lowering import Term, custom_rule
 from dolfinx_multiphase.geometry.core import ffi, lib, pointer
 from ufl import classes
 from ufl.algorithms import expand_derivatives
@@ -93,6 +93,7 @@ class Pointwise:
         return ufl.FunctionSpace(self._mesh.ufl_domain(), element)
 
     def _integral(self, index: int, f: classes.Expr) -> ufl.Integral:
+        """Write a term with ``data`` = [normal, jets, their slopes] in place of its functions."""
         term, jets, tdim = self._terms[index], self._jets[index], self._tdim
         data, *arguments = map(term.one_sided, (self._data, *self._arguments))
         values = {jet: data[tdim + k] for k, jet in enumerate(jets[None])}
@@ -105,16 +106,15 @@ class Pointwise:
         f = substituted(f, tdim, value_of)
         if self._differentiated:
             f = self._with_slopes(f, term, jets[None])
-        metadata = {
-            "quadrature_rule": "custom",
-            "quadrature_points": np.full((1, term.dim), 1 / (term.dim + 1)),
-            "quadrature_weights": np.ones(1),
-        }
+        metadata = custom_rule(np.full((1, term.dim), 1 / (term.dim + 1)), np.ones(1))
         kind = term.integral.integral_type()
         return ufl.Integral(f, kind, self._mesh.ufl_domain(), index, metadata, None)
 
     def _with_slopes(self, f: classes.Expr, term: Term, jets: list[Jet]) -> classes.Expr:
-        """Return f, its derivatives along the reference axes, and those by a surface's normal."""
+        """Return f, its derivatives along the reference axes, and those by a surface's normal.
+
+        Each multiplies one component of a test function, so the kernel returns them as a vector.
+        """
         data, (test,), tdim = self._data, self._arguments, self._tdim
         direction: list[Any] = [0] * len(data)
         for k, jet in enumerate(jets):

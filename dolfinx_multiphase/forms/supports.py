@@ -28,10 +28,13 @@ INTEGRAL_TYPES = {
 class Entities:
     """Rows of cells, or of (cell, local facet) pairs, as DOLFINx's assemblers take them.
 
+    The row of an interior facet has a pair for each of its two cells.
+
     Attributes:
         whole: The rows that take the ordinary kernel.
-        rows: The row of each of the cut's entries.
-        cut: The cut of the cells or facets.
+        rows: For each of the cut's entries, the row of the cell or facet that holds it. A cell
+            with pieces of a surface on several planes comes that many times.
+        cut: The cut of the cells or facets. Both are None for a measure that cuts nothing.
     """
 
     whole: np.ndarray

@@ -32,6 +32,7 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as meshes
 from dolfinx_multiphase.geometry.affine import combination
+from ufl.algorithms.check_arities import ArityMismatch
 
 
 @pytest.fixture
@@ -52,10 +53,53 @@ def unfinished(folder):
 
 
 def test_a_killed_compilation_is_taken_over(strip, folder):
-    J, options = 1 * dm.dx(strip), {"cache_dir": folder}
-    dm.form(J, jit_options=options)
+    J, options = 1 * ufl.dx(strip.mesh), {"cache_dir": folder}
+    fem.form(J, jit_options=options)
     unfinished(folder)
-    assert dm.integrate(dm.form(J, jit_options=options)) == close(0.3)
+    assert WORLD.allreduce(fem.assemble_scalar(fem.form(J, jit_options=options))) == close(1)
+
+
+def test_a_failed_compilation_raises_on_every_rank_and_leaves_no_library(strip, folder):
+    J, flags = 1 * dm.dx(strip), {"cache_dir": folder, "cffi_extra_compile_args": ["-fno-such"]}
+    with pytest.raises(RuntimeError, match="-fno-such" if WORLD.rank == 0 else "on rank 0"):
+        dm.form(J, jit_options=flags)
+    assert {path.suffix for path in folder.iterdir()} == {".c"}
+    with pytest.raises(TypeError, match="cache_folder"):
+        dm.form(J, jit_options={"cache_folder": folder})
+
+
+def test_a_term_is_compiled_once_whatever_its_block_and_the_age_of_its_constants(strip, folder):
+    V = fem.functionspace(strip.mesh, ("Lagrange", 1))
+    W = ufl.MixedFunctionSpace(V, V)
+    counts = []
+    for v, region, area in zip(ufl.TestFunctions(W), (strip, ~strip), (0.3, 0.7)):
+        # The second time, the two constants' numbers differ in length.
+        while counts and set(str(ufl.Constant(strip.mesh).count() + 1)) != {"9"}:
+            pass
+        a, b = fem.Constant(strip.mesh, 2.0), fem.Constant(strip.mesh, 3.0)
+        L = dm.form((a + b) / a * v * dm.dx(region), jit_options={"cache_dir": folder})
+        assert WORLD.allreduce(fem.assemble_vector(L).array.sum()) == close(2.5 * area)
+        counts.append(len(list(folder.glob("*.so"))))
+    assert counts == [2, 2]
+
+
+def test_each_kernel_finds_its_own_coefficients_and_constant_summands_their_measure():
+    """With u = v = x and p = 2, each integrand is a power of x, on the square where x < 0.3."""
+    (D,) = regions(meshes.create_unit_square(MPI.COMM_SELF, 1, 1), lambda x: x[0] - 0.3)
+    V = D.level_sets[0].function_space
+    u, v, w = ufl.TrialFunction(V), ufl.TestFunction(V), dm.level_set(D.mesh, lambda x: x[0])
+    p = dm.level_set(D.mesh, lambda x: 2 + 0 * x[0])
+    slopes = u.dx(0) * v.dx(0)
+    for measure, f, expected in [
+        (dm.dx(~D), slopes + p * u * v, 0.7 + 2 * (1 - 0.3**3) / 3),
+        (dm.ds(D), slopes + p * u * v, 1.6 + 4 * 0.3**3 / 3),
+        (dm.dS(D), slopes("+") + (p * u * v)("-"), 2**0.5 * (0.3 + 2 * 0.3**3 / 3)),
+    ]:
+        a = dm.form(w * u * v * ufl.dx + f * measure)
+        A = fem.assemble_matrix(a).to_dense()
+        assert w.x.array @ A @ w.x.array == close(1 / 4 + expected)
+    with pytest.raises(ArityMismatch):
+        dm.form(u * v * dm.dx(D) + v * dm.ds(D))
 
 
 @pytest.mark.skip_in_parallel
