@@ -114,6 +114,8 @@ result = dm.minimise(
     output=options.output,
     resume=options.resume,
     overwrite=options.overwrite,
+    checkpoint_every=options.checkpoint_every,
+    pictures=options.pictures,
 )
 # -
 

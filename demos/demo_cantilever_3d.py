@@ -99,6 +99,8 @@ result = dm.minimise(
     output=options.output,
     resume=options.resume,
     overwrite=options.overwrite,
+    checkpoint_every=options.checkpoint_every,
+    pictures=options.pictures,
 )
 for name in names:
     dm.write_stl(options.output / f"{name}.stl", result.design[name])

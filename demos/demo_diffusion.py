@@ -129,6 +129,8 @@ result = dm.minimise(
     output=options.output,
     resume=options.resume,
     overwrite=options.overwrite,
+    checkpoint_every=options.checkpoint_every,
+    pictures=options.pictures,
 )
 loads = [step.reported["load"] for step in result.history]
 assert np.allclose(loads, 0.4 * flux * size, rtol=1e-9, atol=0)

@@ -109,6 +109,8 @@ result = dm.minimise(
     output=options.output,
     resume=options.resume,
     overwrite=options.overwrite,
+    checkpoint_every=options.checkpoint_every,
+    pictures=options.pictures,
 )
 assert np.allclose([step.reported["load"] for step in result.history], 3 * 0.05**2, rtol=1e-9)
 # -

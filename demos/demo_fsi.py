@@ -164,4 +164,6 @@ result = dm.minimise(
     output=options.output,
     resume=options.resume,
     overwrite=options.overwrite,
+    checkpoint_every=options.checkpoint_every,
+    pictures=options.pictures,
 )

@@ -1,19 +1,82 @@
 # SPDX-License-Identifier: MIT
-"""Errors that reach every rank, and sums over ghosted arrays.
+"""Reductions, errors that reach every rank, and sums over ghosted arrays.
 
 An exception on one rank alone leaves the others waiting in their next collective call. So any check
 of rank-local data goes through :func:`require` or :func:`collective`.
+
+The reductions here are one ``MPI_Allreduce`` each, of a number or an array of the same shape on
+every rank. mpi4py's own ``allreduce`` pickles, and takes a reduction and two broadcasts.
 """
 
 import pickle
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+import numpy.typing as npt
 
 from dolfinx import la
+
+
+def _reduced(comm: MPI.Comm, values: np.ndarray, op: MPI.Op) -> Any:
+    comm.Allreduce(MPI.IN_PLACE, values, op=op)
+    return values if values.ndim else values.item()
+
+
+def total(comm: MPI.Comm, values: npt.ArrayLike) -> Any:
+    """Return the sum of the ranks' values, as floats. Collective."""
+    return _reduced(comm, np.array(values, float, order="C"), MPI.SUM)
+
+
+def counted(comm: MPI.Comm, counts: npt.ArrayLike) -> Any:
+    """Return the sum of the ranks' integers. Collective."""
+    return _reduced(comm, np.array(counts, np.int64, order="C"), MPI.SUM)
+
+
+def greatest(comm: MPI.Comm, values: npt.ArrayLike) -> Any:
+    """Return the largest of the ranks' values, as floats. NaN counts as infinite. Collective."""
+    values = np.array(values, float, order="C")
+    values[np.isnan(values)] = np.inf  # MPI could otherwise give the ranks different results.
+    return _reduced(comm, values, MPI.MAX)
+
+
+def anywhere(comm: MPI.Comm, conditions: npt.ArrayLike) -> Any:
+    """Tell whether a condition, or each of several, holds on any rank. Collective."""
+    return _reduced(comm, np.array(conditions, bool, order="C"), MPI.LOR)
+
+
+def preceding(comm: MPI.Comm, count: int) -> int:
+    """Return the sum of the lower ranks' integers. Collective."""
+    sums = np.array(count, np.int64)
+    comm.Scan(MPI.IN_PLACE, sums)
+    return int(sums - count)
+
+
+def all_arrive(comm: MPI.Comm, seconds: float) -> bool:
+    """Tell whether every rank makes this call within some seconds of the others.
+
+    An exception may have come to this rank alone, which must then not wait for ever. ``comm`` must
+    serve no other purpose, and is of no further use if the answer is no.
+    """
+    arrived = True
+    # A late rank finds the first round complete. The second tells it that another has given up.
+    for _ in range(2):
+        vote, deadline = np.array(arrived), time.monotonic() + seconds * arrived
+        request = comm.Iallreduce(MPI.IN_PLACE, vote, op=MPI.LAND)
+        while not (done := request.Test()) and time.monotonic() < deadline:
+            time.sleep(1e-3)
+        if not done:
+            _abandoned.append(request)
+        arrived = done and bool(vote)
+    return arrived
+
+
+#: Reductions that may yet complete, and so must keep their buffers.
+_abandoned: list[MPI.Request] = []
 
 
 def require(comm: MPI.Comm, condition: object, error: Exception) -> None:
@@ -24,7 +87,7 @@ def require(comm: MPI.Comm, condition: object, error: Exception) -> None:
         Traceback (most recent call last):
         ValueError: Rank 0 objects.
     """
-    if not comm.allreduce(bool(condition), op=MPI.LAND):
+    if anywhere(comm, not condition):
         raise error
 
 
@@ -46,7 +109,7 @@ def collective(comm: MPI.Comm) -> Iterator[None]:
         yield
     except (Exception, KeyboardInterrupt, SystemExit) as caught:
         error = caught
-    first = comm.allreduce(comm.size if error is None else comm.rank, op=MPI.MIN)
+    first = _reduced(comm, np.array(comm.size if error is None else comm.rank), MPI.MIN)
     if first < comm.size:
         raise error if error is not None and comm.size == 1 else _shared(comm, error, first)
 

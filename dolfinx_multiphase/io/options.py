@@ -10,6 +10,12 @@ from typing import Any
 from mpi4py import MPI
 
 
+class _Options(argparse.Namespace):
+    """These two are in ``vars`` only if given, for scripts that pass that on as keywords."""
+
+    checkpoint_every = pictures = None
+
+
 def _default_output(name: str, reuse: bool) -> Path:
     """Return the first free folder of results/name, results/name-2, ...; or the last one used."""
     folders = (Path("results", name if i == 1 else f"{name}-{i}") for i in itertools.count(1))
@@ -22,8 +28,10 @@ def _default_output(name: str, reuse: bool) -> Path:
 def parse_options(
     name: str, resolution: int, comm: MPI.Comm = MPI.COMM_WORLD, **extra: tuple[Any, str]
 ) -> argparse.Namespace:
-    """Read ``--output``, ``--resolution``, ``--max-iterations``, ``--resume`` and ``--overwrite``.
+    """Read the options of an optimisation script, for it to pass on.
 
+    They are ``--output``, ``--resolution``, ``--max-iterations``, ``--resume``, ``--overwrite``,
+    ``--checkpoint-every``, and ``--pictures`` or ``--no-pictures``.
     In a notebook, every option has its default. Collective.
 
     Args:
@@ -50,6 +58,11 @@ def parse_options(
     again = parser.add_mutually_exclusive_group()
     again.add_argument("--resume", action="store_true", help="continue from any checkpoint")
     again.add_argument("--overwrite", action="store_true", help="replace earlier results")
+    if_given: dict[str, Any] = {"default": argparse.SUPPRESS}
+    if "checkpoint_every" not in extra:
+        add("--checkpoint-every", type=int, metavar="N", help="steps between saves", **if_given)
+    if not {"pictures", "no_pictures"} & set(extra):
+        add("--pictures", action=argparse.BooleanOptionalAction, help="draw the end", **if_given)
     for option, (default, text) in extra.items():
         kind: dict[str, Any] = (
             {"action": "store_true"} if default is False else {"type": type(default)}
@@ -64,4 +77,4 @@ def parse_options(
         )
     if options.output is None:
         options.output = comm.bcast(_default_output(name, options.resume or options.overwrite))
-    return options
+    return _Options(**vars(options))

@@ -4,6 +4,7 @@
 import csv
 import importlib.util
 import json
+import logging
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -19,10 +20,16 @@ from dolfinx_multiphase.io.files import check_path, replacing
 from dolfinx_multiphase.io.paraview import ParaViewWriter
 from dolfinx_multiphase.io.pieces import check_fields
 from dolfinx_multiphase.io.plots import plot_design, plot_history
+from dolfinx_multiphase.io.saving import Saver
 from dolfinx_multiphase.io.sigterm import Sigterm
 from dolfinx_multiphase.optimise import Optimiser, Step
-from dolfinx_multiphase.parallel import collective
+from dolfinx_multiphase.parallel import anywhere, collective
 from dolfinx_multiphase.problems.arguments import expect
+
+logger = logging.getLogger(__name__)
+
+#: By default no design is drawn on more cells than this. Rank 0 gathers 264 bytes a triangle.
+MOST_CELLS_DRAWN = 1_000_000
 
 _CHECKPOINT, _HISTORY, _PICTURES = "checkpoint.dmc", "history.csv", ("design.png", "history.png")
 
@@ -37,10 +44,22 @@ def _write_history(comm: MPI.Comm, path: Path, history: list[Step]) -> None:
                 writer.writerows(rows)
 
 
-def _draw(comm: MPI.Comm, folder: Path, phases: Mapping[str, Region], history: list[Step]) -> None:
-    if comm.allreduce(importlib.util.find_spec("matplotlib") is not None, op=MPI.LAND):
+def _draw(
+    folder: Path, phases: Mapping[str, Region], history: list[Step], wanted: bool | None
+) -> None:
+    """Draw the pictures that are wanted, and remove the others, which show an earlier step."""
+    mesh = next(iter(phases.values())).mesh
+    comm, cells = mesh.comm, mesh.topology.index_map(mesh.topology.dim).size_global
+    with collective(comm):
+        for name in _PICTURES if comm.rank == 0 else ():
+            (folder / name).unlink(missing_ok=True)
+    if not (wanted is None or wanted) or anywhere(comm, not importlib.util.find_spec("matplotlib")):
+        return
+    if wanted or cells <= MOST_CELLS_DRAWN:
         plot_design(phases, folder / _PICTURES[0])
-        plot_history([step.row() for step in history], folder / _PICTURES[1], comm=comm)
+    elif comm.rank == 0:
+        logger.warning("The design is too large to draw. Use ParaView, or pass pictures=True.")
+    plot_history([step.row() for step in history], folder / _PICTURES[1], comm=comm)
 
 
 def _earlier_results(folder: Path, series: list[str], resume: bool, overwrite: bool) -> list[str]:
@@ -102,14 +121,17 @@ def record(
     resume: bool = False,
     overwrite: bool = False,
     every: int = 10,
+    checkpoint_every: int | None = None,
+    pictures: bool | None = None,
     check_cells: bool = True,
 ) -> Iterator[Step]:
     """Iterate over an optimiser, and keep its results in a folder. Collective.
 
-    Each step replaces ``checkpoint.dmc`` and ``history.csv``. The last also draws ``design.png``
-    and ``history.png``, if Matplotlib is installed. SIGTERM ends the loop after the current step,
-    with the optimiser's status ``"terminated"``. On several ranks so does Ctrl-C, after which
-    every rank raises ``KeyboardInterrupt``.
+    ``checkpoint.dmc`` and ``history.csv`` are replaced as the run goes, and hold its last step
+    however the loop is left. The end also draws ``design.png`` and ``history.png``, if Matplotlib
+    is installed. SIGTERM ends the loop after the current step, with the optimiser's status
+    ``"terminated"``. On several ranks so does Ctrl-C, after which every rank raises
+    ``KeyboardInterrupt``.
 
     Args:
         optimiser: The optimiser.
@@ -121,6 +143,10 @@ def record(
             with. The optimiser's own earlier steps are kept and continued, so running a notebook's
             cell again loses nothing.
         every: The number of iterations between entries of the series. The last is always written.
+        checkpoint_every: The number of iterations between checkpoints. By default they are as
+            frequent as 2% of the run's time allows, which is after every step if those are slow.
+        pictures: Whether to draw the pictures. By default they are drawn, but for the design on a
+            mesh of over a million cells, since rank 0 gathers it.
         check_cells: As for :func:`load_checkpoint`, when resuming.
 
     Raises:
@@ -134,9 +160,10 @@ def record(
         >>> [step.iteration for step in dm.record(optimiser, "disc", {"solid": dm.Region(phi)})]
         [0, 1, 2]
     """
-    folder, fields = check_path(output, "output"), {} if fields is None else fields
+    folder, fields = check_path(output, "output").absolute(), {} if fields is None else fields
     _check(optimiser, phases, fields, every)
     comm = optimiser.level_sets[0].function_space.mesh.comm
+    saver = Saver(comm, folder, checkpoint_every)
     series, checkpoint, resumed = [f"{name}.pvd" for name in phases], folder / _CHECKPOINT, False
     with collective(comm):
         if comm.rank == 0 and not (resumed := resume and checkpoint.exists()):
@@ -147,36 +174,52 @@ def record(
             load_checkpoint(checkpoint, optimiser.level_sets, check_cells=check_cells)
         )
     writers: list[ParaViewWriter] = []
+    copies = [fem.Function(phi.function_space) for phi in optimiser.level_sets]
 
-    def save(stepped: bool) -> None:
-        """Bring the checkpoint and the history up to date. The first call claims the folder."""
+    def claim() -> int:
+        """Clear the folder of another run's results. Return how many of our steps it holds."""
         saved = 0
-        if not writers:
-            with collective(comm):
-                if comm.rank == 0:
-                    saved = _steps_saved(folder, optimiser)
-                    _has_checkpoint(folder, series, resumed or saved > 0, overwrite=True)
-            saved = comm.bcast(saved)
-            writers.extend(
-                ParaViewWriter(folder / file, region, fields.get(name), resume=True)
-                for file, (name, region) in zip(series, phases.items())
-            )
-            stepped |= saved < len(optimiser.history)
-        if stepped:
-            save_checkpoint(checkpoint, optimiser.level_sets, optimiser.state())
-        _write_history(comm, folder / _HISTORY, optimiser.history)
+        with collective(comm):
+            if comm.rank == 0:
+                saved = _steps_saved(folder, optimiser)
+                _has_checkpoint(folder, series, resumed or saved > 0, overwrite=True)
+        writers.extend(
+            ParaViewWriter(folder / file, region, fields.get(name), resume=True)
+            for file, (name, region) in zip(series, phases.items())
+        )
+        return comm.bcast(saved)
 
-    with Sigterm() as sigterm:
+    def offer() -> None:
+        """Hand the saver the current step. The level sets may have moved on when it writes."""
+        state, history = optimiser.state(), list(optimiser.history)
+        values = [phi.x.array.copy() for phi in optimiser.level_sets]
+
+        def write() -> None:
+            for copy, array in zip(copies, values):
+                copy.x.array[:] = array
+            save_checkpoint(checkpoint, copies, state)
+            _write_history(comm, folder / _HISTORY, history)
+
+        saver.offer(history[-1], write)
+
+    with Sigterm() as sigterm, saver:
         for step in optimiser:
-            save(stepped=True)
+            if not writers:
+                claim()
+            offer()
             for writer in writers if step.iteration % every == 0 else ():
                 writer.write(step.iteration)
             with sigterm.released():
                 yield step
             if sigterm.take(comm):
                 optimiser.stop("terminated", f"Terminated, with iteration {step.iteration} saved.")
-        save(stepped=False)
+        if not writers:
+            if claim() < len(optimiser.history):
+                offer()
+            else:
+                _write_history(comm, folder / _HISTORY, optimiser.history)
+        saver.flush()
         for writer in writers:
             writer.write(optimiser.history[-1].iteration)
-        _draw(comm, folder, phases, optimiser.history)
+        _draw(folder, phases, optimiser.history, pictures)
         sigterm.share_interrupt(comm)

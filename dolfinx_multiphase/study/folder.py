@@ -10,26 +10,37 @@ from dolfinx_multiphase.io import recording
 from dolfinx_multiphase.io.files import check_path
 from dolfinx_multiphase.io.meshed import Saved, load_with_mesh, save_with_mesh
 from dolfinx_multiphase.io.paraview import ParaViewWriter
+from dolfinx_multiphase.io.saving import Saver, check_interval
 from dolfinx_multiphase.levelset.design import Design
 from dolfinx_multiphase.levelset.halo import with_halo
 from dolfinx_multiphase.optimise import Step
 from dolfinx_multiphase.parallel import collective
 
-#: The number of iterations between entries of the ParaView series.
-EVERY = 10
-
 
 class Folder:
     """Where a run keeps its checkpoint, history, ParaView series and pictures. All is collective.
 
+    The arguments are those of :func:`minimise`.
+
     Attributes:
         saved: The checkpoint to resume from, if any.
+        saver: Writes the last checkpoint when its ``with`` block is left.
+        every: The number of iterations between entries of the ParaView series.
     """
 
     def __init__(
-        self, path: str | os.PathLike, design: Design, resume: bool, overwrite: bool
+        self,
+        path: str | os.PathLike,
+        design: Design,
+        resume: bool,
+        overwrite: bool,
+        every: int,
+        checkpoint_every: int | None,
+        pictures: bool | None,
     ) -> None:
         self._path, self._comm = check_path(path, "output"), design.mesh.comm
+        self.every, self._pictures = check_interval("every", every), pictures
+        self.saver = Saver(self._comm, self._path, checkpoint_every)
         self._series = [f"{name}.pvd" for name in design.phases]
         self._checkpoint, resumed = self._path / recording._CHECKPOINT, False
         with collective(self._comm):
@@ -40,14 +51,19 @@ class Folder:
         self.saved = load_with_mesh(self._checkpoint, self._comm) if self._claimed else None
 
     def save(self, design: Design, values: np.ndarray, state: dict, history: list[Step]) -> None:
-        """Replace the checkpoint and the history. The first call clears any earlier results."""
-        with collective(self._comm):
-            if self._comm.rank == 0 and not self._claimed:
-                recording._has_checkpoint(self._path, self._series, resume=False, overwrite=True)
-        self._claimed = True
-        state = state | {"history": [vars(step) for step in history]}
-        save_with_mesh(self._checkpoint, design._V, values, state)
-        recording._write_history(self._comm, self._path / recording._HISTORY, history)
+        """Offer the saver a checkpoint and the history. The first call clears earlier results."""
+        if not self._claimed:
+            with collective(self._comm):
+                if self._comm.rank == 0:
+                    recording._has_checkpoint(self._path, self._series, False, overwrite=True)
+        self._claimed, V, history = True, design._V, list(history)
+
+        def write() -> None:
+            steps = {"history": [vars(step) for step in history]}
+            save_with_mesh(self._checkpoint, V, values, state | steps)
+            recording._write_history(self._comm, self._path / recording._HISTORY, history)
+
+        self.saver.offer(history[-1], write)
 
     def write_series(self, design: Design, iteration: int) -> None:
         """Add the design, with the fields that its model offers, to the ParaView series."""
@@ -58,9 +74,10 @@ class Folder:
             )
 
     def finish(self, design: Design, history: list[Step]) -> None:
-        """Write the last entry of the series, and the pictures."""
+        """Write the last checkpoint, the last entry of the series, and the pictures."""
+        self.saver.flush()
         self.write_series(design, history[-1].iteration)
-        recording._draw(self._comm, self._path, design.regions, history)
+        recording._draw(self._path, design.regions, history, self._pictures)
 
 
 def _require_match(design: Design, saved: Saved, columns: int) -> None:

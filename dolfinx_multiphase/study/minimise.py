@@ -3,6 +3,7 @@
 
 import os
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 from dolfinx import fem
@@ -40,6 +41,9 @@ def minimise(
     output: str | os.PathLike | None = None,
     resume: bool = False,
     overwrite: bool = False,
+    every: int = 10,
+    checkpoint_every: int | None = None,
+    pictures: bool | None = None,
     saved_layout: SetOperations | None = None,
     evolve: Callable[[fem.FunctionSpace], Evolution] | None = None,
     reinitialise: Callable[[fem.FunctionSpace], Reinitialisation] | None = None,
@@ -74,6 +78,9 @@ def minimise(
         output: A folder for the checkpoint, ``history.csv``, ParaView series and pictures.
         resume: Whether to continue from the folder's checkpoint. An empty folder starts anew.
         overwrite: Whether earlier results in the folder may be replaced.
+        every: The number of iterations between entries of the ParaView series.
+        checkpoint_every: As for :func:`record`: the number of iterations between checkpoints.
+        pictures: As for :func:`record`: whether to draw the pictures.
         saved_layout: The layout of the level sets in a folder that :func:`record` wrote, if that
             is resumed with another one.
         evolve: Makes the tool that moves a level set from its space, such as :class:`Transport`.
@@ -99,10 +106,12 @@ def minimise(
     design = Design(mesh, phases, void=void, keep=keep, layout=layout, **tags, **repeats)
     parts = design._checked(start, "start", design._layout.names)
     plan = make_plan(design, min_thickness, min_gap, max_cells)
-    folder = None if output is None else Folder(output, design, resume, overwrite)
+    saving = every, checkpoint_every, pictures
+    folder = None if output is None else Folder(output, design, resume, overwrite, *saving)
     run = Run(model, plan, Settings(max_iterations, progress, evolve, reinitialise), folder)
-    if folder and folder.saved:
-        run.resume(design, saved_layout and make_layout(phases, void, saved_layout))
-    else:
-        run.begin(design, parts)
-    return run.finish()
+    with folder.saver if folder else nullcontext():
+        if folder and folder.saved:
+            run.resume(design, saved_layout and make_layout(phases, void, saved_layout))
+        else:
+            run.begin(design, parts)
+        return run.finish()

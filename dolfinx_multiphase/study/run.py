@@ -23,7 +23,7 @@ from dolfinx_multiphase.optimise.history import Step, show
 from dolfinx_multiphase.sigterm import Sigterm
 from dolfinx_multiphase.study import starts
 from dolfinx_multiphase.study.check import Check, checked
-from dolfinx_multiphase.study.folder import EVERY, Folder, restored, scattered
+from dolfinx_multiphase.study.folder import Folder, restored, scattered
 from dolfinx_multiphase.study.models import Model, instantiate
 from dolfinx_multiphase.study.result import Result
 from dolfinx_multiphase.study.stages import Plan
@@ -170,7 +170,7 @@ class Run:
             show(step, self._header, iteration.notes)
         self._header = False
         self._save()
-        if self._folder and step.iteration % EVERY == 0:
+        if self._folder and step.iteration % self._folder.every == 0:
             self._folder.write_series(design, step.iteration)
 
     def _save(self) -> None:
