@@ -23,7 +23,7 @@ from common import show
 HERE = Path(__file__).parent
 KINDS = "reductions", "gathers", "messages"
 
-#: Whose calls those of a shared library are, by a part of its name. The rest is PETSc's and MUMPS's.
+#: Who makes a shared library's calls, by the start of its name. MUMPS counts as PETSc.
 OWNERS = {"MPI.": "ours", "libdolfinx": "DOLFINx", "cpp.": "DOLFINx"}
 
 #: The iterations that are counted, after the first, which also sets things up. Those of minimise

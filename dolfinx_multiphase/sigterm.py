@@ -9,6 +9,8 @@ from typing import Self
 
 from mpi4py import MPI
 
+from dolfinx_multiphase.parallel import anywhere
+
 
 class CtrlC:
     """On several ranks, hold Ctrl-C back within a ``with`` block, and raise it on leaving.
@@ -34,7 +36,7 @@ class CtrlC:
 
     def share_interrupt(self, comm: MPI.Comm) -> bool:
         """Tell whether Ctrl-C has come to any rank. If so, all will raise it on leaving."""
-        if interrupted := comm.allreduce(self._interrupted, op=MPI.LOR):
+        if interrupted := anywhere(comm, self._interrupted):
             self._interrupted = True
         return interrupted
 
@@ -80,5 +82,7 @@ class Sigterm(CtrlC):
 
     def take(self, comm: MPI.Comm) -> bool:
         """Tell whether either signal has come to any rank, and undertake to stop if so."""
-        self._taken = comm.allreduce(self._received, op=MPI.LOR)
-        return self.share_interrupt(comm) or self._taken
+        self._taken, interrupted = anywhere(comm, [self._received, self._interrupted]).tolist()
+        if interrupted:
+            self._interrupted = True
+        return interrupted or self._taken

@@ -1,39 +1,75 @@
 # SPDX-License-Identifier: MIT
 """Markers for material that has no path to an anchor."""
 
-from mpi4py import MPI
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx import fem, la
+from dolfinx import fem
 from dolfinx_multiphase.backend import LiveFunction
 from dolfinx_multiphase.geometry import core
 from dolfinx_multiphase.geometry.background import Background, background, entity_mask
 from dolfinx_multiphase.geometry.cut import Cut
-from dolfinx_multiphase.geometry.periodic import lattice_of
+from dolfinx_multiphase.geometry.periodic import Lattice, lattice_of
 from dolfinx_multiphase.geometry.sets import Region, check_regions, current_cuts
-from dolfinx_multiphase.geometry.wrapping import anchor_across_faces, part_slots
-from dolfinx_multiphase.parallel import accumulate
+from dolfinx_multiphase.geometry.wrapping import joined_bodies
+from dolfinx_multiphase.parallel import anywhere
 
 
-class Marker(LiveFunction):
-    """The result of :func:`isolated_volumes`."""
+class Bodies:
+    """The connected bodies of a region at one cut, which all its markers share. Collective."""
 
-    def __init__(
-        self, V: fem.FunctionSpace, region: Region, anchors: dict[str, np.ndarray]
-    ) -> None:
-        super().__init__(V, "isolated")
-        self.region, self._anchors = region, anchors
-        self._cut: Cut | None = None
+    def __init__(self, mesh: Background, lattice: Lattice | None, cut: Cut) -> None:
+        num_facets = mesh.facet_map.size_local + mesh.facet_map.num_ghosts
+        (parts,) = core.collect(
+            core.lib.dm_components, cut.geometry, mesh.cell_facets, num_facets, returns=[core.PART]
+        )
+        # The core names a body by its first part.
+        numbers = np.cumsum(parts["body"] == np.arange(len(parts))) - 1
+        self._parts, self._bodies = parts, numbers[parts["body"]]
+        self._count, self._num_cells = int(numbers.max(initial=-1)) + 1, len(mesh.cells)
+        self._joined = None
+        if lattice or mesh.comm.size > 1:
+            self._joined = joined_bodies(mesh, lattice, parts, self._bodies, self._count)
 
-    def fill(self, values: np.ndarray) -> None:
-        """Mark the islands anew, if the region has changed."""
-        (cut,) = current_cuts(self.region)
-        if cut is not self._cut:
-            fractions = isolated_fractions(self.region, self._anchors)
-            values[self.function_space.dofmap.list[:, 0]] = fractions
-            self._cut = cut
+    def isolated_fractions(self, anchors: dict[str, np.ndarray]) -> np.ndarray:
+        """Return the share of each local cell's material that has no path to an anchor.
+
+        Args:
+            anchors: Which of each cell's ``"facets"`` and ``"vertices"`` anchor, as bits. With
+                neither, the bodies that run through a periodic lattice are the anchored ones.
+        """
+        parts, anchored = self._parts, np.zeros(self._count, bool)
+        for kind, masks in anchors.items():
+            anchored[self._bodies[parts[kind] & masks[parts["cell"]] != 0]] = True
+        if self._joined is not None:
+            anchored = self._joined.sums(anchored if anchors else self._joined.closing_loops()) > 0
+        if anchored.all():
+            return np.zeros(self._num_cells)
+        volumes = np.maximum(parts["volume"], np.finfo(float).tiny)
+        loose, total = (
+            np.bincount(parts["cell"], weights, self._num_cells)
+            for weights in (volumes * ~anchored[self._bodies], volumes)
+        )
+        return loose / np.where(total > 0, total, 1)
+
+
+#: The bodies of each cut that is still in use. A cut never changes, so neither do they.
+_bodies: WeakKeyDictionary[Cut, Bodies] = WeakKeyDictionary()
+
+
+def _bodies_of(region: Region, cut: Cut) -> Bodies:
+    if cut not in _bodies:
+        _bodies[cut] = Bodies(background(region.mesh), lattice_of(region.mesh), cut)
+    return _bodies[cut]
+
+
+def _as_bits(anchors: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {
+        kind: table @ (1 << np.arange(table.shape[1], dtype=np.int8))
+        for kind, table in anchors.items()
+    }
 
 
 def isolated_fractions(region: Region, anchors: dict[str, np.ndarray]) -> np.ndarray:
@@ -43,38 +79,26 @@ def isolated_fractions(region: Region, anchors: dict[str, np.ndarray]) -> np.nda
         region: The material.
         anchors: Whether each cell's ``"facets"`` and ``"vertices"`` anchor, shape (cells, dim + 1).
     """
-    mesh, (cut,) = background(region.mesh), current_cuts(region)
-    num_facets = mesh.facet_map.size_local + mesh.facet_map.num_ghosts
-    (parts,) = core.collect(
-        core.lib.dm_components, cut.geometry, mesh.cell_facets, num_facets, returns=[core.PART]
-    )
-    cells, bodies = parts["cell"], parts["body"]
-    anchored = np.zeros(len(parts), bool)
-    for kind, table in anchors.items():
-        masks = table @ (1 << np.arange(mesh.dim + 1, dtype=np.int8))
-        anchored[bodies[parts[kind] & masks[cells] != 0]] = True
-    if lattice := lattice_of(region.mesh):
-        anchor_across_faces(mesh, lattice, parts, anchored, endless=not anchors)
-    elif mesh.comm.size > 1:
-        _spread(mesh, cells, bodies, anchored)
-    volumes = np.maximum(parts["volume"], np.finfo(float).tiny)
-    loose, total = (
-        np.bincount(cells, weights, len(mesh.cells))
-        for weights in (volumes * ~anchored[bodies], volumes)
-    )
-    return loose / np.where(total > 0, total, 1)
+    return _bodies_of(region, *current_cuts(region)).isolated_fractions(_as_bits(anchors))
 
 
-def _spread(mesh: Background, cells: np.ndarray, bodies: np.ndarray, anchored: np.ndarray) -> None:
-    """Anchor bodies through ghost cells, whose parts every rank lists in the same order."""
-    slots, width = part_slots(mesh, cells)
-    flags = la.vector(mesh.mesh.topology.index_map(mesh.dim), width, dtype=np.int32)
-    while True:
-        flags.array[slots] = anchored[bodies]
-        reached = bodies[accumulate(flags)[slots] > 0]
-        if mesh.comm.allreduce(anchored[reached].all(), op=MPI.LAND):
-            return
-        anchored[reached] = True
+class Marker(LiveFunction):
+    """The result of :func:`isolated_volumes`."""
+
+    def __init__(
+        self, V: fem.FunctionSpace, region: Region, anchors: dict[str, np.ndarray]
+    ) -> None:
+        super().__init__(V, "isolated")
+        self.region, self._anchors = region, _as_bits(anchors)
+        self._cut: Cut | None = None
+
+    def fill(self, values: np.ndarray) -> None:
+        """Mark the islands anew, if the region has changed."""
+        (cut,) = current_cuts(self.region)
+        if cut is not self._cut:
+            fractions = _bodies_of(self.region, cut).isolated_fractions(self._anchors)
+            values[self.function_space.dofmap.list[:, 0]] = fractions
+            self._cut = cut
 
 
 def isolated_volumes(
@@ -105,7 +129,7 @@ def isolated_volumes(
             ("vertices", 0, vertices, cell_vertices),
         ]
     }
-    found = mesh.comm.allreduce(any(masks.any() for masks in anchors.values()), op=MPI.LOR)
+    found = anywhere(mesh.comm, any(masks.any() for masks in anchors.values()))
     if lattice_of(region.mesh) and facets is None and vertices is None:
         anchors = {}
     elif not found:

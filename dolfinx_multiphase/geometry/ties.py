@@ -6,7 +6,9 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx import common, la
+from dolfinx_multiphase.geometry.exchange import by_rank, deliver, stacked
 from dolfinx_multiphase.geometry.periodic import Lattice
+from dolfinx_multiphase.parallel import preceding
 
 
 def _exchanged(
@@ -57,10 +59,10 @@ class Remote:
 
     def least(self, values: np.ndarray) -> np.ndarray:
         """Return the array that is the least of zero and a number for each reference."""
-        result, ranks = np.zeros(self._size), range(self._comm.size)
-        chosen = [(self._owners == rank) & (values < 0) for rank in ranks]
-        for places, offers in self._comm.alltoall([(self._places[c], values[c]) for c in chosen]):
-            np.minimum.at(result, places, offers)
+        result, chosen = np.zeros(self._size), values < 0
+        parcels = by_rank(self._owners[chosen], np.c_[self._places, values][chosen])
+        places, offers = stacked(deliver(self._comm, parcels, 2), 2).T
+        np.minimum.at(result, places.astype(int), offers)
         return result
 
 
@@ -81,7 +83,7 @@ class Ties:
         self, comm: MPI.Comm, size: int, images: np.ndarray, originals: np.ndarray
     ) -> None:
         self._images, self._originals = images, Remote(comm, size, originals)
-        self.columns = sum(comm.allgather(size)[: comm.rank]) + np.arange(size)
+        self.columns = preceding(comm, size) + np.arange(size)
         self.columns[images] = originals
 
     def gathered(self, values: np.ndarray) -> np.ndarray:
@@ -138,4 +140,6 @@ class Images:
 
     def level_set(self, values: np.ndarray) -> np.ndarray:
         """Make a level set periodic. Where its sides disagree, the face becomes its surface."""
+        if self._ties is None:
+            return values
         return np.where(self.differ(values < 0), 0.0, self.mean(values))

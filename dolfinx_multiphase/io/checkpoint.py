@@ -22,7 +22,7 @@ import numpy as np
 from dolfinx import fem, la
 from dolfinx_multiphase.io.files import check_path, write_shared
 from dolfinx_multiphase.io.rendezvous import Route, hash_rows, label_rows, mix
-from dolfinx_multiphase.parallel import accumulate, collective, require
+from dolfinx_multiphase.parallel import accumulate, collective, counted, preceding, require
 from dolfinx_multiphase.problems.arguments import kinds
 
 _MAGIC = b"DMPHCKPT"
@@ -62,7 +62,7 @@ def save_checkpoint(
     values = [f.x.array[d].view(np.uint64) for f, d in zip(functions, dofs)]
     records = np.column_stack([keys, *values]).astype("<u8", copy=False)
     checksum = _checksum(comm, records)
-    rest = _COUNTS.pack(len(functions), comm.allreduce(len(keys)), checksum, len(text)) + text
+    rest = _COUNTS.pack(len(functions), counted(comm, len(keys)), checksum, len(text)) + text
     write_shared(comm, path, _PREFIX.pack(_MAGIC, _VERSION, zlib.crc32(rest)) + rest, records)
 
 
@@ -264,9 +264,11 @@ def _check_size(file: BinaryIO, words: int) -> None:
 
 def _checksum(comm: MPI.Comm, records: np.ndarray) -> int:
     """Hash all ranks' words with their positions, in a way that ignores how they are shared out."""
-    start = sum(comm.allgather(records.size)[: comm.rank]) + 1
+    start = preceding(comm, records.size) + 1
     positions = np.arange(start, start + records.size, dtype=np.uint64)
-    return comm.allreduce(int(mix(records.ravel() + mix(positions)).sum())) % 2**64
+    # Sums of 32-bit halves cannot overflow.
+    high, low = counted(comm, divmod(int(mix(records.ravel() + mix(positions)).sum()), 2**32))
+    return (int(high) * 2**32 + int(low)) % 2**64
 
 
 def _plain(value: object) -> Any:

@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_multiphase.parallel import collective
+from dolfinx_multiphase.parallel import collective, preceding
 from dolfinx_multiphase.problems.arguments import expect
 
 
@@ -47,7 +47,7 @@ def write_shared(comm: MPI.Comm, path: str | os.PathLike, header: bytes, part: n
         OSError: On every rank, if any cannot write. The earlier file is then unchanged.
     """
     chunks = [memoryview(header if comm.rank == 0 else b""), part.ravel().view(np.uint8).data]
-    offset = sum(comm.allgather(sum(map(len, chunks)))[: comm.rank])
+    offset = preceding(comm, sum(map(len, chunks)))
     with ExitStack() as stack:
         with collective(comm):
             if comm.rank == 0:

@@ -103,6 +103,16 @@ def evaluable(f: Field, mesh: Mesh) -> fem.Function:
     return function
 
 
+def _has_size(corners: np.ndarray) -> np.ndarray:
+    """Tell which simplices, given in barycentric coordinates, are not flat to rounding error."""
+    edges = corners[:, 1:, 1:] - corners[:, :1, 1:]
+    size = np.ones(len(corners), bool)
+    # The rank is slow to find, and is in doubt only where the determinant is small.
+    doubtful = np.linalg.det(edges @ edges.swapaxes(1, 2)) < 1e-12
+    size[doubtful] = np.linalg.matrix_rank(corners[doubtful]) == corners.shape[1]
+    return size
+
+
 def sample(domain: Region | Surface, fields: Mapping[str, Field]) -> Grid:
     """Return this rank's pieces, with the fields evaluated in their parent cells. Collective.
 
@@ -112,7 +122,7 @@ def sample(domain: Region | Surface, fields: Mapping[str, Field]) -> Grid:
     pieces = simplices(domain)
     keep = pieces.whole.copy()
     cut = pieces.barycentric[~keep]
-    keep[~keep] = np.linalg.matrix_rank(cut) == cut.shape[1]
+    keep[~keep] = _has_size(cut)
     parents, corners = pieces.cells[keep], pieces.points[keep]
 
     # Evaluating may communicate, so that is done beforehand: some ranks have nothing to evaluate.

@@ -13,7 +13,7 @@ from dolfinx_multiphase.geometry.periodic import lattice_of
 from dolfinx_multiphase.geometry.sets import Region, current_cuts
 from dolfinx_multiphase.geometry.snapshot import check_level_set
 from dolfinx_multiphase.geometry.ties import Images
-from dolfinx_multiphase.parallel import accumulate, collective, require
+from dolfinx_multiphase.parallel import accumulate, anywhere, collective
 from dolfinx_multiphase.problems.arguments import expect, kinds
 
 
@@ -25,13 +25,17 @@ def background_of(V: fem.FunctionSpace) -> Background:
 
 def check_layout(V: fem.FunctionSpace, *functions: fem.Function) -> None:
     """Refuse functions that are not finite, or whose dofs are not numbered as those of V."""
+    faults = []
     for f in functions:
         check_level_set(f)
         W = f.function_space
         same = W is V or (W.mesh is V.mesh and np.array_equal(W.dofmap.list, V.dofmap.list))
-        require(V.mesh.comm, same, ValueError(f"Interpolate {f.name!r} into the same P1 space."))
-        error = ValueError(f"The function {f.name!r} has NaN or infinite values.")
-        require(V.mesh.comm, np.isfinite(f.x.array).all(), error)
+        faults.append([not same, not np.isfinite(f.x.array).all()])
+    for f, (renumbered, infinite) in zip(functions, anywhere(V.mesh.comm, faults)):
+        if renumbered:
+            raise ValueError(f"Interpolate {f.name!r} into the same P1 space.")
+        if infinite:
+            raise ValueError(f"The function {f.name!r} has NaN or infinite values.")
 
 
 def by_dof(V: fem.FunctionSpace, values: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ import dolfinx
 from dolfinx_multiphase.geometry.background import background
 from dolfinx_multiphase.geometry.exchange import from_other_ranks
 from dolfinx_multiphase.levelset.vertices import Vertices
-from dolfinx_multiphase.parallel import require
+from dolfinx_multiphase.parallel import greatest, require
 
 #: A barycentric coordinate this small is zero. Refinement's own rounding is far less, and twenty
 #: refinements, the least that could put a true vertex so near a facet, are far more than occur.
@@ -36,7 +36,7 @@ def locate(
     """
     width = corners.shape[1]
     rows = np.hstack([corners.reshape(len(corners), 3 * width), data])
-    margin = ON_FACET * comm.allreduce(np.ptp(corners, axis=1).max(initial=0), op=MPI.MAX)
+    margin = ON_FACET * greatest(comm, np.ptp(corners, axis=1).max(initial=0))
     rows = np.vstack([rows, from_other_ranks(comm, rows, corners, points, margin + slack)])
     corners = rows[:, : 3 * width].reshape(-1, width, 3)
     tree = cKDTree(corners.mean(axis=1), balanced_tree=False)

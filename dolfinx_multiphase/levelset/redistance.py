@@ -1,8 +1,6 @@
 # SPDX-License-Identifier: MIT
 """Reinitialisation by the exact distance to the zero set."""
 
-from mpi4py import MPI
-
 import numpy as np
 
 from dolfinx import fem
@@ -10,6 +8,10 @@ from dolfinx_multiphase.geometry import Region, Simplices, boundary, core, simpl
 from dolfinx_multiphase.geometry.exchange import from_other_ranks
 from dolfinx_multiphase.geometry.periodic import lattice_of
 from dolfinx_multiphase.levelset.dofs import background_of, by_dof, check_layout, images_of
+from dolfinx_multiphase.parallel import anywhere, greatest
+
+#: How many cells beyond its own a rank first looks for the zero set. The optimisers need no more.
+FIRST_REACH = 8.0
 
 
 def _lower(distances: np.ndarray, points: np.ndarray, pieces: np.ndarray) -> None:
@@ -38,7 +40,8 @@ class GeometricReinitialisation:
         self._V, self._mesh = V, background_of(V)
         self._lattice, self._images = lattice_of(V.mesh), images_of(V)
         self._sizes = self._tied(self._mesh.vertex_sizes())
-        self._cap = (np.inf if width is None else width) * self._sizes
+        self._width = np.inf if width is None else width
+        self._cap = self._width * self._sizes
         self._phi = fem.Function(V)
         self._surface = boundary(Region(self._phi))
 
@@ -48,7 +51,7 @@ class GeometricReinitialisation:
         mesh = self._mesh
         self._phi.x.array[:] = phi.x.array[:] = self._images.level_set(phi.x.array)
         pieces = simplices(self._surface)
-        if not mesh.comm.allreduce(len(pieces.cells)):
+        if not anywhere(mesh.comm, len(pieces.cells)):
             return
         signs = np.sign(self._surface._snapshots[0].values)
         distances = self._distances(self._with_images(pieces.points))
@@ -64,7 +67,7 @@ class GeometricReinitialisation:
     def _with_images(self, pieces: np.ndarray) -> np.ndarray:
         if self._lattice is None:
             return pieces
-        reach = self._mesh.comm.allreduce(self._cap.max(initial=0), op=MPI.MAX)
+        reach = greatest(self._mesh.comm, self._cap.max(initial=0))
         copies = self._lattice.copies(pieces, reach)
         return np.concatenate([pieces, *(pieces[near] + shift for shift, near in copies)])
 
@@ -72,11 +75,15 @@ class GeometricReinitialisation:
         mesh, distances = self._mesh, self._cap.copy()
         points = mesh.coordinates()[: mesh.num_owned_vertices]
         _lower(distances, points, pieces)
-        if mesh.comm.size > 1:
-            # One point of the zero set from each rank bounds how far anyone has to look.
-            _lower(distances, points, np.concatenate(mesh.comm.allgather(pieces[:1, :1])))
-            reach = distances[: len(points)].max(initial=0)
+        # With no cap, each rank looks ever further, until it has seen as far as its distances go.
+        reach = min(self._width, FIRST_REACH) * self._sizes.max(initial=0)
+        while mesh.comm.size > 1:
+            reach = min(reach, distances[: len(points)].max(initial=0))
             _lower(distances, points, from_other_ranks(mesh.comm, pieces, pieces, points, reach))
+            settled = np.all(distances[: len(points)] <= reach)
+            if self._width <= FIRST_REACH or not anywhere(mesh.comm, not settled):
+                break
+            reach *= 4
         return distances
 
     def _corrected(self, values: np.ndarray, pieces: Simplices) -> np.ndarray:
@@ -93,9 +100,11 @@ class GeometricReinitialisation:
             sums = np.bincount(vertices.ravel(), local.ravel(), len(f)).astype(float)
             return self._tied(mesh.share(sums, add=True))
 
+        shares = moments(np.ones_like(values))
+        band = np.flatnonzero(shares)
         # The floor keeps a vertex whose share of the zero set is rounding error from moving.
-        weights = moments(np.ones_like(values)) + 1e-6 * self._sizes ** (corners - 1)
-        low, high = np.minimum(0.5 * values, 1.5 * values), np.maximum(0.5 * values, 1.5 * values)
+        weights = shares[band] + 1e-6 * self._sizes[band] ** (corners - 1)
+        low, high = (values[band] + sign * abs(values[band]) / 2 for sign in (-1, 1))
         for _ in range(5):
-            values = np.clip(values - moments(values) / weights, low, high)
+            values[band] = np.clip(values[band] - moments(values)[band] / weights, low, high)
         return values

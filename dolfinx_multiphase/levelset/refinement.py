@@ -9,11 +9,12 @@ import basix
 from dolfinx import la
 from dolfinx.mesh import GhostMode, Mesh, RefinementOption, create_cell_partitioner, refine
 from dolfinx_multiphase.geometry.periodic import lattice_of, repeating_as
+from dolfinx_multiphase.geometry.sets import current_cuts
 from dolfinx_multiphase.geometry.ties import Images
 from dolfinx_multiphase.levelset.design import Design
 from dolfinx_multiphase.levelset.locating import interpolated
 from dolfinx_multiphase.levelset.surfaces import Samples, sample_surfaces
-from dolfinx_multiphase.parallel import accumulate
+from dolfinx_multiphase.parallel import accumulate, anywhere, counted, greatest
 
 #: Cells up to this many times the wanted size are fine enough. It is just under the least factor,
 #: 2 / sqrt(3), by which a bisection shortens the cells of a box.
@@ -63,7 +64,7 @@ def _matched(mesh: Mesh, table: np.ndarray, edges: np.ndarray) -> np.ndarray:
     while True:
         chosen = images.mean(accumulate(marks)) > 0
         needed = triangles[longest & chosen[triangles].any(axis=2, keepdims=True)]
-        if not mesh.comm.allreduce(np.count_nonzero(~chosen[needed])):
+        if not anywhere(mesh.comm, not chosen[needed].all()):
             return np.flatnonzero(chosen).astype(np.int32)
         marks.array[:] = chosen
         marks.array[needed] = 1
@@ -106,7 +107,7 @@ def mesh_for(design: Design, size: float, everywhere: bool = False, bulk: int = 
         wanted = vertices.nearest(points, middles, reach.max(initial=0))[0] < reach
         if everywhere:
             wanted |= interpolated(vertices, kept[:, None], middles)[:, 0] > 0
-        if not mesh.comm.allreduce(np.count_nonzero(wanted)):
+        if not anywhere(mesh.comm, wanted.any()):
             # On several ranks even the first mesh is shared out anew, to have ghost cells.
             return (
                 split(mesh, cells[:0]) if mesh is design._coarsest and mesh.comm.size > 1 else mesh
@@ -118,7 +119,7 @@ def outgrown(design: Design, surfaces: Sequence[Samples], size: float) -> bool:
     """Whether more than a thirtieth of a design's surfaces have left the cells of this size."""
     corners = np.vstack([samples.vertices for samples in surfaces])
     coarse = design._vertices.sizes[corners].mean(axis=1) > 1.35 * size
-    left, total = design.mesh.comm.allreduce(np.array([coarse.sum(), len(coarse)]))
+    left, total = counted(design.mesh.comm, [coarse.sum(), len(coarse)])
     return bool(left > total / 30)
 
 
@@ -126,4 +127,17 @@ def count_near(design: Design, surfaces: Sequence[Samples]) -> int:
     """Count the cells that touch a cut one. A finer mesh splits all of those, and more."""
     vertices = design._vertices
     marked = vertices.marked(np.vstack([samples.vertices for samples in surfaces]))
-    return design.mesh.comm.allreduce(np.count_nonzero(marked[vertices.owned_cells].any(axis=1)))
+    return counted(design.mesh.comm, np.count_nonzero(marked[vertices.owned_cells].any(axis=1)))
+
+
+def imbalance(design: Design) -> tuple[float, float]:
+    """Return the busiest rank's count over the mean: of active cells, and of cut ones. Collective.
+
+    Each phase counts its own. The first sets the cost of a solve, and the second that of cutting.
+    """
+    cuts, comm = current_cuts(*design.regions.values()), design.mesh.comm
+    crossed = sum(len(cut.entries) for cut in cuts)
+    counts = [sum(len(cut.whole) for cut in cuts) + crossed, crossed]
+    sums = counted(comm, counts)
+    active, cut = np.where(sums > 0, greatest(comm, counts) * comm.size / np.maximum(sums, 1), 1)
+    return float(active), float(cut)

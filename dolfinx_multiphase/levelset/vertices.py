@@ -3,18 +3,17 @@
 
 from functools import cached_property
 
-from mpi4py import MPI
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from dolfinx import fem, la
 from dolfinx_multiphase.geometry.background import background
+from dolfinx_multiphase.geometry.joining import Components, names_of
 from dolfinx_multiphase.geometry.periodic import SAME_POINT, lattice_of
 from dolfinx_multiphase.levelset import halo
 from dolfinx_multiphase.levelset.dofs import by_dof, images_of
-from dolfinx_multiphase.parallel import accumulate
+from dolfinx_multiphase.parallel import accumulate, greatest, total
 
 
 class Vertices:
@@ -70,8 +69,8 @@ class Vertices:
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the lowest and the highest corner of the mesh's bounding box."""
-        low, high = (np.array([s * self.largest(s * x) for x in self.x.T]) for s in (-1, 1))
-        return low, high
+        low, high = greatest(self.comm, np.max([-self.x, self.x], axis=1, initial=-np.inf))
+        return -low, high
 
     def marked(self, vertices: np.ndarray) -> np.ndarray:
         """Return a mask of the vertices that any rank lists."""
@@ -81,11 +80,11 @@ class Vertices:
 
     def total(self, values: np.ndarray) -> np.ndarray:
         """Sum values over all the mesh's vertices."""
-        return self.comm.allreduce(values[self.owned].sum(axis=0))
+        return total(self.comm, values[self.owned].sum(axis=0))
 
     def largest(self, values: np.ndarray) -> float:
         """Return the largest of some values on any rank, or -inf if there is none."""
-        return self.comm.allreduce(float(np.max(1.0 * values, initial=-np.inf)), op=MPI.MAX)
+        return greatest(self.comm, np.max(1.0 * values, initial=-np.inf))
 
     def _with_images(self, rows: np.ndarray, reach: float) -> np.ndarray:
         # A search may start a little outside the box, as from the middle of a member on a face.
@@ -172,17 +171,14 @@ class Vertices:
     def groups(self, mask: np.ndarray) -> np.ndarray:
         """Number the connected groups of some vertices from 0, alike on all ranks; others, -1."""
         chosen = np.flatnonzero(self.images.mean(mask))
-        _, local = connected_components(self._neighbours[chosen][:, chosen], directed=False)
-        # Each rank names its own groups. Groups that share a vertex then share its owner's name.
-        names = np.zeros(len(self))
-        names[chosen] = local + (self.comm.exscan(len(chosen)) or 0)
-        own = names[chosen].astype(np.int64)
-        names[self.owned.stop :] = 0
-        names = self.images.of_originals(self._over_ranks(names))
-        links = np.unique(np.c_[own, names[chosen].astype(np.int64)], axis=0)
-        known, ends = np.unique(np.concatenate(self.comm.allgather(links)), return_inverse=True)
-        ends = ends.reshape(-1, 2)
-        graph = sparse.coo_array((np.ones(len(ends)), ends.T), (len(known),) * 2)
+        count, local = connected_components(self._neighbours[chosen][:, chosen], directed=False)
         labels = np.full(len(self), -1)
-        labels[chosen] = connected_components(graph, directed=False)[1][np.searchsorted(known, own)]
+        if self.comm.size == 1 and self.lattice is None:
+            labels[chosen] = local
+            return labels
+        # Each of a rank's groups is linked to those that its vertices' owners have them in.
+        names = np.zeros(len(self))
+        names[chosen] = names_of(self.comm, local)
+        names = self.images.of_originals(self.with_ghosts(names[self.owned]))
+        labels[chosen] = Components(self.comm, count, np.c_[local, names[chosen]]).numbers()[local]
         return labels

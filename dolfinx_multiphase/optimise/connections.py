@@ -6,8 +6,6 @@ from contextlib import contextmanager
 from functools import reduce
 from itertools import product
 
-from mpi4py import MPI
-
 import numpy as np
 
 from dolfinx import fem
@@ -17,8 +15,10 @@ from dolfinx_multiphase.forms.measures import support_of
 from dolfinx_multiphase.forms.supports import ordinary_entities
 from dolfinx_multiphase.geometry import Region, isolated_volumes
 from dolfinx_multiphase.geometry.background import background
+from dolfinx_multiphase.geometry.isolated import Marker
 from dolfinx_multiphase.geometry.periodic import lattice_of
 from dolfinx_multiphase.geometry.sets import current_cuts, same_set
+from dolfinx_multiphase.parallel import anywhere, counted, greatest
 from dolfinx_multiphase.problems.adjoint import AdjointProblem
 from dolfinx_multiphase.problems.functional import Functional, in_solving_order
 
@@ -49,7 +49,10 @@ def _extremes(count: int) -> list[np.ndarray]:
 
 def _body_of(problem: AdjointProblem) -> Region | None:
     """Return the union of the regions that a problem lives on, or None if it fills the mesh."""
-    return region_of(problem._system.blocks if problem._system else problem.forms)
+    body = region_of(problem._system.blocks if problem._system else problem.forms)
+    # If the forms mark the islands of the same set, then its cut and its bodies serve for both.
+    marked = [f.region for f in problem.coefficients if isinstance(f, Marker)]
+    return None if body is None else next((D for D in marked if same_set(D, body)), body)
 
 
 def _cell_vertices(problem: AdjointProblem) -> np.ndarray:
@@ -104,7 +107,7 @@ class Connections:
                 continue
             kept = self._kept_cells(body, self._exposed_loads(problem))
             held = [_held_vertices(problem, bc) for bc in problem.bcs]
-            supports = [vertices for vertices in held if comm.allreduce(len(vertices))]
+            supports = [vertices for vertices in held if anywhere(comm, len(vertices))]
             pads = _cell_vertices(problem)[kept]
             self.supports = np.concatenate([self.supports, *supports])
             if supports:
@@ -112,7 +115,7 @@ class Connections:
                 self._islands.append(isolated_volumes(body, vertices=anchors))
             elif lattice_of(body.mesh):
                 self._watch_lattice(body)
-            if comm.allreduce(len(kept)):
+            if anywhere(comm, len(kept)):
                 for anchors in supports or [self._one_of(kept, pads)]:
                     self._watched.append((isolated_volumes(body, vertices=anchors), kept))
 
@@ -122,9 +125,9 @@ class Connections:
             return
         marker = isolated_volumes(body)
         shares = _by_cell(marker)[current_cuts(body)[0].active]
-        if self._mesh.comm.allreduce(np.any(shares < 1), op=MPI.LOR):
+        if anywhere(self._mesh.comm, np.any(shares < 1)):
             self.endless.append(body)
-            if not self._mesh.comm.allreduce(np.any(shares == 1), op=MPI.LOR):
+            if not anywhere(self._mesh.comm, np.any(shares == 1)):
                 self._whole.append(marker)
 
     def _has_ghosts(self) -> bool:
@@ -137,7 +140,7 @@ class Connections:
     def _one_of(self, cells: np.ndarray, vertices: np.ndarray) -> np.ndarray:
         """Return the vertices of one of these cells, to stand for a support where there is none."""
         places = self._mesh.coordinates()[self._mesh.cells[cells]].sum(axis=1) @ [1, np.pi, np.e]
-        first = self._mesh.comm.allreduce(places.min(initial=np.inf), op=MPI.MIN)
+        first = -greatest(self._mesh.comm, -places.min(initial=np.inf))
         return vertices[places == first].ravel()
 
     def _kept_cells(self, body: Region, loads: np.ndarray) -> np.ndarray:
@@ -186,7 +189,7 @@ class Connections:
         """
         counts = [np.count_nonzero(_by_cell(marker)[kept] == 1) for marker, kept in self._watched]
         counts += [np.count_nonzero(_by_cell(marker) == 1) for marker in self._whole]
-        return self._mesh.comm.allreduce(np.array(counts, int))
+        return counted(self._mesh.comm, counts)
 
     def islands(self) -> list[np.ndarray]:
         """For each problem, mark the cells whose part of its body touches no support or pad."""
@@ -197,7 +200,7 @@ class Connections:
         loose: dict[int, np.ndarray] = {}
         for marker, kept in self._watched:
             loose[id(kept)] = loose.get(id(kept), True) & (_by_cell(marker)[kept] == 1)
-        return self._mesh.comm.allreduce(any(map(np.any, loose.values())), op=MPI.LOR)
+        return anywhere(self._mesh.comm, any(map(np.any, loose.values())))
 
 
 def _by_cell(marker: fem.Function) -> np.ndarray:

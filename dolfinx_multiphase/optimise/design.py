@@ -6,8 +6,6 @@ This ``Design`` serves :class:`Optimiser`. The public ``dm.Design`` is in ``leve
 
 from collections.abc import Callable, Sequence
 
-from mpi4py import MPI
-
 import numpy as np
 
 from dolfinx import fem, la
@@ -16,7 +14,7 @@ from dolfinx_multiphase.geometry.background import background
 from dolfinx_multiphase.levelset.dofs import by_dof, check_layout, dofs_in
 from dolfinx_multiphase.levelset.smoothing import Roughness
 from dolfinx_multiphase.optimise.gradients import Gradients, ceiling, smoothing_share
-from dolfinx_multiphase.parallel import owned
+from dolfinx_multiphase.parallel import anywhere, greatest, owned, total
 from dolfinx_multiphase.problems.functional import Functional, depends_on
 
 Extension = Callable[[la.Vector], fem.Function]
@@ -69,7 +67,7 @@ class Design:
 
     def differs(self, values: np.ndarray) -> bool:
         """Whether the level sets have other values than these, on any rank."""
-        return self.comm.allreduce(not np.array_equal(self.save(), values), op=MPI.LOR)
+        return anywhere(self.comm, not np.array_equal(self.save(), values))
 
     def save(self) -> np.ndarray:
         """Return a copy of the level sets' values."""
@@ -85,7 +83,7 @@ class Design:
         for phi, before in zip(self.level_sets, self.save()):
             self._reinitialise(phi)
             near = np.flatnonzero((self.fixed & (abs(phi.x.array) < self._sizes))[: self._count])
-            new, old = (self.comm.allreduce(abs(v[near]).sum()) for v in (phi.x.array, before))
+            new, old = total(self.comm, [abs(v[near]).sum() for v in (phi.x.array, before)])
             if new > 0 and old > 0:
                 phi.x.array[self.fixed] = new / old * before[self.fixed]
 
@@ -115,7 +113,7 @@ class Design:
                 row[:] = owned(vectors[id(phi)]) * ~self.fixed[: self._count]
         densities = abs(rows) / self._areas
         # Terms that cancel leave rounding error, which must not count as part of the surface.
-        largest = self.comm.allreduce(float(densities.max(initial=0)), op=MPI.MAX)
+        largest = greatest(self.comm, densities.max(initial=0))
         rows[densities < CANCELLED * largest] = 0
         limits = self._areas * ceiling(self.comm, densities[rows != 0], PEAK_DERIVATIVE)
         return np.clip(rows, -limits, limits)

@@ -19,6 +19,8 @@ from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_multiphase.parallel import greatest, total
+
 #: The share of its size by which a step may break a constraint that held. A step along a curved
 #: constraint must leave it a little, and the slowest range space step undoes this much.
 MARGIN = 0.01
@@ -49,9 +51,12 @@ def ceiling(comm: MPI.Comm, sizes: np.ndarray, factor: float) -> float:
     A multiple of the plain mean would be raised by the very outliers that it should cap. Five
     fixed-point iterations, which fall from that value, come near enough for a safeguard.
     """
-    count, limit = max(comm.allreduce(len(sizes)), 1), np.inf
+    limit = np.inf
     for _ in range(5):
-        limit = factor * comm.allreduce(np.minimum(sizes, limit).sum()) / count
+        capped, count = total(comm, [np.minimum(sizes, limit).sum(), len(sizes)])
+        limit, previous = factor * capped / max(count, 1), limit
+        if limit == previous:
+            break
     return limit
 
 
@@ -84,25 +89,35 @@ class Gradients:
     def _owned(self, values: np.ndarray) -> np.ndarray:
         return values[..., : self.derivatives.shape[2]]
 
-    def _applied_to(self, speeds: np.ndarray) -> np.ndarray:
-        return self.comm.allreduce(
-            np.einsum("ikn,...kn->i...", self.derivatives, self._owned(speeds))
-        )
+    @cached_property
+    def _boundary(self) -> np.ndarray:
+        """The owned dofs at which any derivative is not zero."""
+        return np.flatnonzero(self.derivatives.any(axis=(0, 1)))
 
     @cached_property
+    def _sums(self) -> np.ndarray:
+        """The columns of :attr:`gram`, then :attr:`drift` and :attr:`reach`, in one reduction."""
+        derivatives, fields, smoothing, sizes = (
+            values.take(self._boundary, axis=-1)
+            for values in (self.derivatives, self.fields, self.smoothing, self.sizes)
+        )
+        changes = np.einsum("ikn,jkn->ij", derivatives, np.concatenate([fields, -smoothing[None]]))
+        return total(self.comm, np.c_[changes, abs(derivatives).sum(axis=1) @ sizes])
+
+    @property
     def gram(self) -> np.ndarray:
         """The Gram matrix, ``G[i, j] = dF_i(g_j)``. Levelling makes it unsymmetric."""
-        return self._applied_to(self.fields)
+        return self._sums[:, :-2]
 
-    @cached_property
+    @property
     def drift(self) -> np.ndarray:
         """The change in each functional from a unit of smoothing."""
-        return -self._applied_to(self.smoothing)
+        return self._sums[:, -2]
 
-    @cached_property
+    @property
     def reach(self) -> np.ndarray:
         """The most that each functional could change if the boundaries moved by one cell."""
-        return self.comm.allreduce(abs(self.derivatives).sum(axis=1) @ self._owned(self.sizes))
+        return self._sums[:, -1]
 
     def speeds(self, move: np.ndarray) -> np.ndarray:
         """Return how far a move takes each level set's boundary, at each dof."""
@@ -111,7 +126,7 @@ class Gradients:
     def length(self, move: np.ndarray) -> float:
         """Return the furthest that a move takes any boundary, in local cell diameters."""
         local = np.max(abs(self.speeds(move)) / self.sizes, initial=0)
-        return self.comm.allreduce(float(local), op=MPI.MAX)
+        return greatest(self.comm, local)
 
     def levelled(self, move: np.ndarray) -> "Gradients":
         """Damp all the fields where a move is much faster than usual.
@@ -124,7 +139,9 @@ class Gradients:
         speeds = abs(self.speeds(move)) / self.sizes
         on_boundary = self._owned(speeds)[self.derivatives.any(axis=0)]
         limit = ceiling(self.comm, on_boundary, PEAK_SPEED)
-        return replace(self, fields=self.fields / np.hypot(1, speeds / limit)) if limit else self
+        if not limit:
+            return self
+        return replace(self, fields=self.fields / np.sqrt(1 + (speeds / limit) ** 2))
 
 
 @dataclass(frozen=True)

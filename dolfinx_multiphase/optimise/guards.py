@@ -18,6 +18,7 @@ from dolfinx_multiphase.levelset.dofs import by_dof
 from dolfinx_multiphase.levelset.vertices import Vertices
 from dolfinx_multiphase.optimise.connections import Connections, pretending
 from dolfinx_multiphase.optimise.resolution import Resolution, regions_of
+from dolfinx_multiphase.parallel import counted, total
 from dolfinx_multiphase.problems.functional import Functional
 
 
@@ -42,11 +43,12 @@ class Guards:
         self.connections = Connections(functionals, level_sets)
         self.resolution = Resolution(self._regions, level_sets, self._vertices)
         self._exposed = by_dof(V, self.connections.exposed_loads())
+        self._any_exposed = self._vertices.total(self._exposed) > 0
 
     def loaded(self) -> np.ndarray:
         """Mark the vertices of the load's facets that material covers and could withdraw from."""
         vertices, covered = self._vertices, np.zeros_like(self._exposed)
-        for region in self._regions if vertices.total(self._exposed) else ():
+        for region in self._regions if self._any_exposed else ():
             pieces = exterior_simplices(region)
             corners, on_facet = vertices.cells[pieces.cells], pieces.barycentric.any(axis=1)
             listed = (self._exposed[corners] | ~on_facet).all(axis=1)
@@ -62,7 +64,7 @@ class Guards:
     def count(self, cells: np.ndarray) -> int:
         """Count the marked cells that the ranks own."""
         owned = cells[: len(self._vertices.owned_cells)]
-        return self._vertices.comm.allreduce(np.count_nonzero(owned))
+        return counted(self._vertices.comm, np.count_nonzero(owned))
 
     def remove_islands(self, spared: np.ndarray, fixed: np.ndarray) -> None:
         """Remove the islands outside the ``spared`` cells, by giving a level set one sign there.
@@ -130,10 +132,8 @@ class Guards:
         vertices = self._vertices
         labels = vertices.groups(held)
         count, mine = int(vertices.largest(labels)) + 1, np.flatnonzero(held[vertices.owned])
-        sums, sizes = (
-            vertices.comm.allreduce(np.bincount(labels[mine], weights, count).astype(float))
-            for weights in (speeds[mine] / vertices.sizes[mine], None)
-        )
+        weights = speeds[mine] / vertices.sizes[mine], None
+        sums, sizes = total(vertices.comm, [np.bincount(labels[mine], w, count) for w in weights])
         # Groups that are alike but for rounding go together, so that symmetry is kept.
         kinds, kind_of = np.unique(np.round(-sums / sizes, 6), return_inverse=True)
         order = np.r_[kind_of, -1][labels]

@@ -18,13 +18,12 @@ Section 5 of Wegert, Berggren and Challis describes the extension, the evolution
 reinitialisation. :func:`minimise` has an optimiser of its own, in ``descent.py``.
 """
 
+import copy
 import dataclasses
 import logging
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 
@@ -37,6 +36,7 @@ from dolfinx_multiphase.optimise.history import Step, show, show_notes
 from dolfinx_multiphase.optimise.resolution import regions_of
 from dolfinx_multiphase.optimise.search import Search
 from dolfinx_multiphase.optimise.trials import Proposal, Trials
+from dolfinx_multiphase.parallel import greatest
 from dolfinx_multiphase.problems.functional import Functional, Inequality, depends_on, magnitude
 from dolfinx_multiphase.sigterm import CtrlC
 
@@ -180,8 +180,11 @@ class Optimiser:
         return {
             "optimiser": type(self).__name__,
             "search": dataclasses.asdict(self._search),
-            "memory": dict(self._memory),
-            "history": [dataclasses.asdict(step) for step in self.history],
+            "memory": copy.deepcopy(self._memory),
+            "history": [
+                vars(step) | {"constraints": [*step.constraints], "reported": {**step.reported}}
+                for step in self.history
+            ],
         }
 
     def restore(self, state: Mapping[str, Any]) -> None:
@@ -259,18 +262,19 @@ class Optimiser:
         numbered = {f"constraint_{i}": c for i, c in enumerate(constraints, 1)}
         return {"objective": objective, **numbered, **self._report}
 
-    def _remember(self) -> None:
-        """Note the design and the values for which the last step stands."""
+    def _remember(self) -> dict[str, float]:
+        """Note the design and the values for which the last step stands, and return those."""
         values = {name: functional.value() for name, functional in self._columns().items()}
         self._recorded = self._design.save(), values
+        return values
 
     def _is_stale(self) -> bool:
         """Whether the design or any value has changed since the last step was recorded."""
         design, values = self._recorded or (None, self.history[-1].row())
         error = _SOLVER_ERROR if design is None else _ROUNDING
         changed = [
-            f.value() != values.get(name, f.value())
-            and abs(f.value() - values[name]) > error * magnitude(f)
+            (value := f.value()) != values.get(name, value)
+            and abs(value - values[name]) > error * magnitude(f)
             for name, f in self._columns().items()
         ]
         return any(changed) or (design is not None and self._design.differs(design))
@@ -328,7 +332,7 @@ class Optimiser:
                 trials.make()
                 if accepted := not (objection := search.objection(trials.tried)):
                     search.advance(trials.tried, self.tolerance)
-                    self._accepted(model, self._values())
+                    self._accepted(model, trials.values)
                     return self._record(trials.step, count, started, notes)
                 note = f"Rejected a step of {trials.step:.3g}: {objection}."
                 notes.append(note + trials.reject() if count < self.max_trials else note)
@@ -392,10 +396,10 @@ class Optimiser:
     def _record(
         self, length: float, trials: int, started: float, notes: Sequence[str] = ()
     ) -> Step:
-        self._remember()
-        reported = {name: functional.value() for name, functional in self._report.items()}
-        seconds = self._design.comm.allreduce(time.perf_counter() - started, op=MPI.MAX)
-        objective, *constraints = self._values().tolist()
+        values = self._remember()
+        reported = {name: values[name] for name in self._report}
+        seconds = greatest(self._design.comm, time.perf_counter() - started)
+        objective, *constraints = map(float, list(values.values())[: len(self._functionals)])
         step = Step(len(self.history), objective, constraints, reported, length, trials, seconds)
         self.history.append(step)
         if self.progress and self._design.comm.rank == 0:

@@ -3,14 +3,13 @@
 
 from collections.abc import Callable
 
-from mpi4py import MPI
-
 import numpy as np
 
 from dolfinx_multiphase.optimise.design import Design
 from dolfinx_multiphase.optimise.gradients import Gradients, Model
 from dolfinx_multiphase.optimise.guards import Guards
 from dolfinx_multiphase.optimise.search import Trial
+from dolfinx_multiphase.parallel import anywhere
 from dolfinx_multiphase.problems.solver import SolveError
 
 #: A move, and the change in the merit function given the functionals' values after it.
@@ -53,6 +52,7 @@ class Trials:
     Attributes:
         start: The level sets' values to start from.
         tried: The trials so far.
+        values: The functionals' values at the last trial that could be evaluated.
         necks: The vertices last held to prevent a cut, if any.
     """
 
@@ -102,12 +102,12 @@ class Trials:
             self._guards.remove_islands(self._islands, design.fixed)
         if np.any(self._guards.connections.loose() > self._loose):
             return Trial(self._fraction, fault=CUT_OFF)
-        self._values = self._evaluate()
+        self.values = self._evaluate()
         actual, predicted = (
             float(change(values) / model.loss_scales[0])
-            for values in (self._values, model.predicted(self._move))
+            for values in (self.values, model.predicted(self._move))
         )
-        overshoots = model.overshoots(self._move, self._values)
+        overshoots = model.overshoots(self._move, self.values)
         worst = int(overshoots.argmax())
         return Trial(self._fraction, actual, predicted, float(overshoots[worst]), worst)
 
@@ -125,7 +125,7 @@ class Trials:
                 self._keep_sides = True
                 return " Letting no vertex change sides."
         elif trial.overshoot and not corrected:
-            correction = self._model.correction(self._move, self._values)
+            correction = self._model.correction(self._move, self.values)
             if 0 < self._model.gradients.length(correction) <= max(self.step, SHORT):
                 self._correction = correction
                 return " Correcting it."
@@ -136,7 +136,7 @@ class Trials:
         """Hold the necks that the current trial broke. Tell whether any was not yet held."""
         design, model = self._design, self._model
         necks = self._guards.necks(self.start, self.step, self._loose) & ~design.fixed
-        if found := design.comm.allreduce(bool(necks.any()), op=MPI.LOR):
+        if found := anywhere(design.comm, necks.any()):
             self._holds += 1
             if self.tried[-1].fault == CUT_OFF:
                 self.necks = necks

@@ -4,15 +4,17 @@
 from petsc4py import PETSc
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array
+from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
+
+from dolfinx_multiphase.geometry.joining import Components, names_of
 
 
 class Bodies:
     """The connected components of a matrix's graph. All is collective.
 
-    Each rank finds the components of its own rows. Only the links between those of different ranks
-    are shared, and every rank joins them alike.
+    Each rank finds the components of its own rows. Those that an entry links are then joined across
+    ranks.
     """
 
     def __init__(self, matrix: PETSc.Mat) -> None:
@@ -29,26 +31,17 @@ class Bodies:
 
     def _join(self, matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray) -> None:
         """Find which of this rank's components are parts of which bodies that span ranks."""
-        offset = matrix.getOwnershipRange()[0]
         names = matrix.createVecRight()
-        names.array[:] = offset + self._labels
+        names.array[:] = names_of(self._comm, self._labels)
         wanted = PETSc.IS().createGeneral(columns, names.comm)
         theirs = names.getSubVector(wanted)
-        links = np.column_stack([offset + self._labels[rows], theirs.array_r.astype(np.int64)])
+        links = np.column_stack([self._labels[rows], theirs.array_r])
         names.restoreSubVector(wanted, theirs)
         for item in (theirs, wanted, names):
             item.destroy()
-        links = np.concatenate(self._comm.allgather(np.unique(links, axis=0)))
-        parts, ends = np.unique(links.ravel(), return_inverse=True)
-        graph = coo_array((np.ones(len(links)), (ends[::2], ends[1::2])), shape=(len(parts),) * 2)
-        self._num_shared, bodies = connected_components(graph, directed=False)
-        mine = (offset <= parts) & (parts < offset + self._count)
-        self._parts, self._shared = parts[mine] - offset, bodies[mine]
+        self._whole = Components(self._comm, self._count, links)
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """Return, for each of this rank's rows, the sum of the values over its whole body."""
         sums = np.bincount(self._labels, values, self._count)
-        if self._comm.size > 1:
-            shared = np.bincount(self._shared, sums[self._parts], self._num_shared)
-            sums[self._parts] = self._comm.allreduce(shared)[self._shared]
-        return sums[self._labels]
+        return (self._whole.sums(sums) if self._comm.size > 1 else sums)[self._labels]

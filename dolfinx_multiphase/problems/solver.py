@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from dolfinx_multiphase.parallel import greatest
 from dolfinx_multiphase.problems.options import Options
 from dolfinx_multiphase.problems.options import amg_options as amg_options  # A released path.
 
@@ -76,7 +77,7 @@ def is_symmetric(matrix: PETSc.Mat) -> bool:
 
 def unit_scale(matrix: PETSc.Mat) -> float:
     """Return a power of two that brings a matrix to a size of about 1, or 1 if it is near that."""
-    size = max(matrix.comm.tompi4py().allgather(float(abs(diagonal(matrix)).max(initial=0))))
+    size = greatest(matrix.comm.tompi4py(), abs(diagonal(matrix)).max(initial=0))
     if size == 0 or _UNSCALED[0] <= size <= _UNSCALED[1]:
         return 1.0
     return 2.0 ** -int(np.frexp(size)[1])

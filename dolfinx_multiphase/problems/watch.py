@@ -3,13 +3,13 @@
 
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 
 import dolfinx
 from dolfinx import fem
 from dolfinx_multiphase.forms.compiled import domains_of, flattened
+from dolfinx_multiphase.geometry.isolated import Marker
+from dolfinx_multiphase.parallel import anywhere
 
 
 def functions_in(forms: Any) -> list[fem.Function]:
@@ -26,18 +26,21 @@ class Watch:
 
     def __init__(self, mesh: dolfinx.mesh.Mesh, forms: Any) -> None:
         self._mesh, self.functions = mesh, functions_in(forms)
+        # A marker of islands changes only with its level sets, and reading it is collective.
+        sources = (f.region.level_sets if isinstance(f, Marker) else [f] for f in self.functions)
+        self._watched = list({id(f): f for functions in sources for f in functions}.values())
         self._constants = [c for a in flattened(forms) for c in a.constants()]
         self._copies: list[np.ndarray] | None = None
 
     def _arrays(self, extra: tuple[np.ndarray, ...]) -> list[np.ndarray]:
-        values = [f.x.array for f in self.functions] + [c.value for c in self._constants]
+        values = [f.x.array for f in self._watched] + [c.value for c in self._constants]
         return [*values, self._mesh.geometry.x, *extra]
 
     def changed(self, *extra: np.ndarray) -> bool:
         """Whether any value, or any of these arrays, differs on any rank. Collective."""
         arrays = self._arrays(extra)
         same = self._copies is not None and all(map(np.array_equal, arrays, self._copies))
-        return not self._mesh.comm.allreduce(same, op=MPI.LAND)
+        return anywhere(self._mesh.comm, not same)
 
     def remember(self, *extra: np.ndarray) -> None:
         """Copy the current values."""
