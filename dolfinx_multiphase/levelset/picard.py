@@ -6,21 +6,62 @@ from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
 
-from mpi4py import MPI
+from petsc4py import PETSc
 
 import numpy as np
 
-import ufl
+import basix
 from dolfinx import fem
-from dolfinx_multiphase.forms import dGamma, integrate
-from dolfinx_multiphase.geometry import Region, boundary
+from dolfinx_multiphase.geometry import Region, Simplices, boundary, simplices
 from dolfinx_multiphase.levelset.dofs import background_of, check_layout
-from dolfinx_multiphase.levelset.transport import direction_of
-from dolfinx_multiphase.problems import LinearProblem, SolveError
+from dolfinx_multiphase.levelset.hats import Hats
+from dolfinx_multiphase.levelset.redistance import surface_masses
+from dolfinx_multiphase.parallel import anywhere, greatest
+from dolfinx_multiphase.problems import SolveError, garbage
 from dolfinx_multiphase.problems.arguments import as_float, expect, number
+from dolfinx_multiphase.problems.fields import Fields
+from dolfinx_multiphase.problems.options import Options
+from dolfinx_multiphase.problems.solver import Solver, unit_scale
 
 #: An iteration that no longer contracts, with relative changes above this, gives no distance.
 _SETTLED = 1e-2
+
+
+class _CellSystem:
+    """A sum of matrices on the owned cells, which keeps its sparsity and symbolic factorisation.
+
+    All is collective.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, cells: np.ndarray, options: Options) -> None:
+        self._fields = fields = Fields([V])
+        garbage.register(self, V.mesh.comm)
+        own = np.arange(*V.dofmap.index_map.local_range)
+        originals = fields.ties.columns if fields.ties else own
+        # A periodic image's entries go to its original, and leave it an identity row.
+        numbers, images = fields.with_ghosts(originals)[0][cells], own[originals != own]
+        rows, columns = (
+            np.r_[table.ravel(), images].astype(PETSc.IntType)
+            for table in np.broadcast_arrays(numbers[:, :, None], numbers[:, None])
+        )
+        self._matrix = PETSc.Mat().create(V.mesh.comm)
+        self._matrix.setSizes([(fields.size, None)] * 2)
+        self._matrix.setType("aij")
+        self._matrix.setPreallocationCOO(rows, columns)
+        self._cells, self._ones, self._options = cells, np.ones(len(images)), options
+        self._solver: Solver | None = None
+
+    def solve(self, matrices: np.ndarray, loads: np.ndarray) -> np.ndarray:
+        """Return the solution, ghosts included, for a matrix and a vector on each cell."""
+        fields, matrix, values = self._fields, self._matrix, matrices.ravel()
+        matrix.setValuesCOO(np.r_[values, 0 * self._ones])
+        scale = unit_scale(matrix)
+        # A solver would copy a matrix of another size than about 1. This one it follows.
+        matrix.setValuesCOO(np.r_[scale * values, self._ones])
+        self._solver = self._solver or Solver(matrix, self._options)
+        load = np.zeros(fields.spaces[0].dofmap.index_map.num_ghosts + fields.size)
+        np.add.at(load, self._cells.ravel(), scale * loads.ravel())
+        return fields.with_ghosts(self._solver.solve(fields.accumulated([load])))[0]
 
 
 class PicardReinitialisation:
@@ -77,28 +118,33 @@ class PicardReinitialisation:
         if viscosity is None:
             viscosity = 0.75 if mesh.topology.dim == 2 else 1.0
         self._V, self._max_iterations, self._tolerance = V, max_iterations, tolerance
-        first, last = self._first, self._last = fem.Function(V), fem.Function(V)
-        u, v, h = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.CellDiameter(mesh)
-        # `first` is scaled to slopes of about 1, so 1e-16 only prevents 0 / 0 where it is flat.
-        sign = first / ufl.sqrt(
-            first**2 + h**2 * (ufl.dot(ufl.grad(first), ufl.grad(first)) + 1e-16)
-        )
-        dx, dG = ufl.dx(degree=2), dGamma(boundary(Region(first)))
-        a = sign * ufl.dot(direction_of(last), ufl.grad(u)) * v * dx
-        a += (
-            fem.Constant(mesh, number("viscosity", viscosity))
-            * h
-            * ufl.dot(ufl.grad(u), ufl.grad(v))
-            * dx
-        )
-        a += fem.Constant(mesh, penalty * self._extent) / h * u * v * dG
-        self._area = 1 * dG
-        self._problem = LinearProblem(
-            a, sign * v * dx, petsc_options=petsc_options, petsc_options_prefix=petsc_options_prefix
-        )
+        self._viscosity, self._penalty = number("viscosity", viscosity), penalty * self._extent
+        self._first, self._hats = fem.Function(V), Hats(V)
+        self._surface = boundary(Region(self._first))
+        options = Options(petsc_options, petsc_options_prefix)
+        options.suit(mesh.topology.dim)
+        self._system = _CellSystem(V, self._hats.dofs[self._hats.owned], options)
 
     def _largest(self, values: np.ndarray) -> float:
-        return self._V.mesh.comm.allreduce(float(np.max(abs(values), initial=0)), op=MPI.MAX)
+        return greatest(self._V.mesh.comm, np.max(abs(values), initial=0))
+
+    def _signs(self) -> np.ndarray:
+        """Return (S, N_i) on each owned cell, by a rule of degree 2."""
+        hats, first = self._hats, self._first.x.array
+        points, weights = basix.make_quadrature(self._V.mesh.basix_cell(), 2)
+        basis = np.c_[1 - np.sum(points, axis=1), points]
+        values, widths = first[hats.dofs] @ basis.T, hats.diameters**2 * hats.gradient(first)[1]
+        signs = values / np.sqrt(values**2 + widths[:, None])
+        return ((signs * weights / np.sum(weights)) @ basis * hats.volumes[:, None])[hats.owned]
+
+    def _stabilisation(self, pieces: Simplices) -> np.ndarray:
+        """Return the viscosity's and the penalty's matrix on each owned cell."""
+        hats, own = self._hats, self._hats.owned
+        matrices = hats.gradients[own] @ hats.gradients[own].swapaxes(1, 2)
+        matrices *= (self._viscosity * hats.diameters * hats.volumes)[own, None, None]
+        weights = self._penalty / hats.diameters[pieces.cells]
+        np.add.at(matrices, pieces.cells, weights[:, None, None] * surface_masses(pieces))
+        return matrices
 
     def __call__(self, phi: fem.Function) -> None:
         """Reinitialise in place; a level set with no zero set is left as it is. Collective.
@@ -114,15 +160,16 @@ class PicardReinitialisation:
         """
         check_layout(self._V, phi)
         self._first.x.array[:] = phi.x.array / (self._largest(phi.x.array) or 1) * self._extent
-        if integrate(self._area) == 0:
+        pieces = simplices(self._surface)
+        if not anywhere(self._V.mesh.comm, surface_masses(pieces).any()):
             return
-        last = self._last.x.array
-        last[:] = self._first.x.array
-        changes = []
+        signs, stabilisation = self._signs(), self._stabilisation(pieces)
+        last, changes = self._first.x.array, []
         for _ in range(self._max_iterations):
-            new = self._problem.solve().x.array
+            derivatives = self._hats.along_normal(last)[self._hats.owned]
+            new = self._system.solve(signs[..., None] * derivatives[:, None] + stabilisation, signs)
             changes.append(self._largest(new - last) / self._largest(new))
-            last[:] = new
+            last = new
             if changes[-1] <= self._tolerance:
                 break
         else:

@@ -1,6 +1,8 @@
 # SPDX-License-Identifier: MIT
 """Reinitialisation by the exact distance to the zero set."""
 
+import math
+
 import numpy as np
 
 from dolfinx import fem
@@ -17,6 +19,15 @@ FIRST_REACH = 8.0
 def _lower(distances: np.ndarray, points: np.ndarray, pieces: np.ndarray) -> None:
     pieces = np.ascontiguousarray(pieces)
     core.call(core.lib.dm_distances, pieces, *pieces.shape[:2], points, len(points), distances)
+
+
+def surface_masses(pieces: Simplices) -> np.ndarray:
+    """Return the integral of N_i N_j over each piece of a surface, for the hats N of its cell."""
+    hats, edges = pieces.barycentric, pieces.points[:, 1:] - pieces.points[:, :1]
+    corners = hats.shape[1]
+    spans = edges[:, 0] if corners == 2 else np.cross(edges[:, 0], edges[:, 1]) / 2
+    shares = np.linalg.norm(spans, axis=1) / (corners * (corners + 1))
+    return hats.transpose(0, 2, 1) @ ((1 + np.eye(corners)) @ hats) * shares[:, None, None]
 
 
 class GeometricReinitialisation:
@@ -88,12 +99,8 @@ class GeometricReinitialisation:
 
     def _corrected(self, values: np.ndarray, pieces: Simplices) -> np.ndarray:
         """Subtract from each value the mean, nearby on the old zero set, of the interpolant."""
-        mesh, hats = self._mesh, pieces.barycentric
-        vertices, corners = mesh.cells[pieces.cells], hats.shape[1]
-        edges = pieces.points[:, 1:] - pieces.points[:, :1]
-        spans = edges[:, 0] if corners == 2 else np.cross(edges[:, 0], edges[:, 1])
-        mass = hats.transpose(0, 2, 1) @ ((1 + np.eye(corners)) @ hats)
-        mass *= np.linalg.norm(spans, axis=1)[:, None, None]
+        mesh, mass = self._mesh, surface_masses(pieces)
+        vertices = mesh.cells[pieces.cells]
 
         def moments(f: np.ndarray) -> np.ndarray:
             local = np.einsum("sij,sj->si", mass, f[vertices])
@@ -103,7 +110,9 @@ class GeometricReinitialisation:
         shares = moments(np.ones_like(values))
         band = np.flatnonzero(shares)
         # The floor keeps a vertex whose share of the zero set is rounding error from moving.
-        weights = shares[band] + 1e-6 * self._sizes[band] ** (corners - 1)
+        weights = shares[band] + 1e-6 / math.factorial(mesh.dim + 1) * self._sizes[band] ** (
+            mesh.dim - 1
+        )
         low, high = (values[band] + sign * abs(values[band]) / 2 for sign in (-1, 1))
         for _ in range(5):
             values[band] = np.clip(values[band] - moments(values)[band] / weights, low, high)

@@ -5,17 +5,18 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
+from scipy import sparse
 
 import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
 from dolfinx_multiphase.geometry.snapshot import check_level_set
 from dolfinx_multiphase.levelset.dofs import background_of, by_dof, check_layout, images_of
-from dolfinx_multiphase.parallel import owned
+from dolfinx_multiphase.levelset.hats import Hats
+from dolfinx_multiphase.parallel import greatest, owned
 from dolfinx_multiphase.problems import garbage
 from dolfinx_multiphase.problems.arguments import as_float, expect, number
 from dolfinx_multiphase.problems.options import Options
@@ -59,9 +60,41 @@ def shift(phi: fem.Function, speed: fem.Function, time: float) -> None:
     phi.x.array[:] -= time * speed.x.array
 
 
-def direction_of(phi: fem.Function) -> ufl.classes.Expr:
-    """Return the unit gradient, or zero where it is flat, for slopes of about 1."""
-    return ufl.grad(phi) / ufl.sqrt(ufl.dot(ufl.grad(phi), ufl.grad(phi)) + 1e-16)
+def _rows(dofs: np.ndarray, entries: np.ndarray, width: int) -> sparse.csr_array:
+    """Return the matrix in which each row has these entries at these dofs."""
+    starts = np.arange(len(dofs) + 1, dtype=np.int32) * dofs.shape[1]
+    return sparse.csr_array((entries.ravel(), dofs.ravel(), starts), (len(dofs), width))
+
+
+class _Advection:
+    """The matrix of transport on this rank's own cells and facets. Making it is collective."""
+
+    def __init__(self, V: fem.FunctionSpace, penalty: float) -> None:
+        mesh, self._hats = background_of(V), Hats(V)
+        hats, self._size, dim = self._hats, mesh.num_vertices, mesh.dim
+        cells, opposite = mesh.interior_facets[:, ::2], mesh.interior_facets[:, 1::2]
+        # The hat of the vertex opposite a facet rises inwards, at one over the cell's height.
+        inwards = hats.gradients[cells, opposite]
+        slopes = np.linalg.norm(inwards, axis=2)
+        jumps = -np.einsum("fsvi,fsi->fsv", hats.gradients[cells], inwards / slopes[..., None])
+        dofs = hats.dofs[cells].reshape(len(cells), 2 * dim + 2)
+        self._jumps = _rows(dofs, jumps, self._size)
+        self._jumps.sum_duplicates()
+        areas = dim * hats.volumes[cells[:, 0]] * slopes[:, 0]
+        weights = penalty * hats.diameters[cells].mean(axis=1) ** 2 * areas
+        self._sides, self._weights = (cells, opposite), weights[:, None] / (2 * slopes)
+
+    def matrix(self, phi: np.ndarray, speed: np.ndarray) -> sparse.csr_array:
+        """Return it for this level set and speed. The penalty takes each facet's midpoint."""
+        hats, own = self._hats, self._hats.owned
+        derivatives, speeds = hats.along_normal(phi), speed[hats.dofs]
+        corners, sums = speeds.shape[1], speeds.sum(axis=1, keepdims=True)
+        moments = (speeds + sums) * (hats.volumes / (corners * (corners + 1)))[:, None]
+        on_facets = abs((sums - speeds) * derivatives)[self._sides] / (corners - 1)
+        weights = (self._weights * on_facets).sum(axis=1)
+        left, right = (_rows(hats.dofs[own], f[own], self._size) for f in (moments, derivatives))
+        left = sparse.vstack([left, sparse.diags_array(weights) @ self._jumps])
+        return left.T.tocsr() @ sparse.vstack([right, self._jumps])
 
 
 class Transport:
@@ -103,24 +136,13 @@ class Transport:
         mesh.require_ghosts()
         self._V, self._cfl, self._sizes = V, cfl, by_dof(V, mesh.vertex_sizes())
         self._images = images_of(V)
-        self._phi, self._speed = fem.Function(V), fem.Function(V)
-        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-        n, h = ufl.FacetNormal(V.mesh), ufl.avg(ufl.CellDiameter(V.mesh))
-        beta = self._speed * direction_of(self._phi)
-        jumps = ufl.jump(ufl.grad(u), n) * ufl.jump(ufl.grad(v), n)
-        damping = (
-            fem.Constant(V.mesh, number("penalty", penalty)) * h**2 * ufl.avg(abs(ufl.dot(beta, n)))
-        )
-        self._advection = fem.form(
-            ufl.dot(beta, ufl.grad(u)) * v * ufl.dx(degree=2) + damping * jumps * ufl.dS(degree=1)
-        )
+        self._advection = _Advection(V, number("penalty", penalty))
         garbage.register(self, V.mesh.comm)
         # Both matrices get the wider sparsity of the facet terms, so that they add quickly.
-        self._K = petsc.assemble_matrix(self._advection)
-        self._K.assemble()
-        self._M = self._K.duplicate()
-        petsc.assemble_matrix(self._M, fem.form(u * v * ufl.dx))
+        u, v, zero = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(V.mesh, 0.0)
+        self._M = petsc.assemble_matrix(fem.form(u * v * ufl.dx + zero * ufl.avg(u * v) * ufl.dS))
         self._M.assemble()
+        self._K = self._M.duplicate()
         defaults = {"ksp_type": "gmres", "pc_type": "bjacobi", "ksp_rtol": 1e-11}
         defaults["sub_pc_factor_zeropivot"] = 0.0  # A tiny pivot is only that of a tiny cell.
         self._options = Options(petsc_options or defaults, petsc_options_prefix)
@@ -128,19 +150,16 @@ class Transport:
     def __call__(self, phi: fem.Function, speed: fem.Function, time: float) -> None:
         """Move the boundary of ``phi`` outwards at ``speed`` for ``time``, in place. Collective."""
         time = _check_move(self._V, phi, speed, as_float("time", time))
-        comm = self._V.mesh.comm
-        reach, slope = (
-            comm.allreduce(float(np.max(abs(values) / self._sizes, initial=0)), op=MPI.MAX)
-            for values in (time * speed.x.array, phi.x.array)
-        )
+        rates = abs(np.array([time * speed.x.array, phi.x.array])) / self._sizes
+        reach, slope = greatest(self._V.mesh.comm, rates.max(axis=1, initial=0))
         if reach == 0 or slope == 0:
             return
         # The factor keeps rounding from adding a step when the ratio is a whole number.
         steps = math.ceil(reach / self._cfl * (1 - 1e-9))
-        self._phi.x.array[:] = phi.x.array / slope
-        self._speed.x.array[:] = speed.x.array * (time / steps)
+        local = self._advection.matrix(phi.x.array / slope, speed.x.array * (time / steps))
+        starts, columns = (a.astype(PETSc.IntType) for a in (local.indptr, local.indices))
         self._K.zeroEntries()
-        petsc.assemble_matrix(self._K, self._advection)
+        self._K.setValuesLocalCSR(starts, columns, local.data, addv=True)
         self._K.assemble()
         # With the time step in K, Crank-Nicolson is (M + K / 2) (new - old) = -K old.
         A, values = self._M.copy(), owned(phi.x).copy()

@@ -194,3 +194,19 @@ def test_bad_speeds_are_refused_on_every_rank():
         with pytest.raises(ValueError, match="same P1 space"):
             evolve(phi, design(2, 4, lambda x: x[0])[0], 0.1)
     assert distance_from(phi, lambda x: x[0] - 0.3) == 0
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+def test_picard_with_a_kept_factorisation_equals_a_new_one(periodic):
+    square = unit_mesh(2, 16)
+    square = dm.periodic_mesh(square) if periodic else square
+    first, second = (dm.level_set(square, dm.ball([0.4, 0.45], r)) for r in (0.2, 0.33))
+    kept, copy = dm.PicardReinitialisation(first.function_space), second.copy()
+    kept(first)
+    kept(second)
+    dm.PicardReinitialisation(first.function_space)(copy)
+    assert largest(second.x.array - copy.x.array) < 1e-12
+    owned = second.function_space.dofmap.index_map.size_local
+    x = second.function_space.tabulate_dof_coordinates()[:owned, 0]
+    left, right = (WORLD.allreduce(second.x.array[:owned] @ np.isclose(x, side)) for side in (0, 1))
+    assert (left == pytest.approx(right)) == periodic
