@@ -15,7 +15,7 @@ import numpy as np
 from dolfinx_multiphase.geometry import Region, Surface
 from dolfinx_multiphase.io.files import check_path, replacing
 from dolfinx_multiphase.io.pieces import Field, Grid, check_fields, sample
-from dolfinx_multiphase.parallel import collective
+from dolfinx_multiphase.parallel import anywhere, collective
 from dolfinx_multiphase.problems.arguments import expect
 
 _TYPES = {"float64": "Float64", "int32": "Int32", "uint8": "UInt8"}
@@ -78,21 +78,24 @@ class ParaViewWriter:
         if not np.isfinite(time):
             raise ValueError(f"time must be finite, not {time}.")
         grid = sample(self._domain, self._fields)
-        ranks = [rank for rank, n in enumerate(comm.allgather(len(grid.cells))) if n] or [0]
+        # An empty region still needs one file. Rank 0 alone learns who writes, for the index.
+        writes = len(grid.cells) > 0
+        writes |= not anywhere(comm, writes) and comm.rank == 0
+        ranks = np.flatnonzero(comm.gather(writes) or [])
         kept = [t for t in self._times if t < time]
         stale, self._stale = self._stale or kept != self._times, True
         self._times = kept
         stem = f"step{len(kept):06d}"
-        names = {rank: f"{stem}_rank{rank}.vtu" for rank in ranks}
+        names = [f"{stem}_rank{rank}.vtu" for rank in (comm.rank, *ranks)]
         with collective(comm):
             if comm.rank == 0 and stale:
                 self._prune()
         with collective(comm):
-            if comm.rank in names:
-                _write_vtu(self._folder / names[comm.rank], grid)
+            if writes:
+                _write_vtu(self._folder / names[0], grid)
         with collective(comm):
             if comm.rank == 0:
-                _write_pvtu(self._folder / f"{stem}.pvtu", grid, list(names.values()))
+                _write_pvtu(self._folder / f"{stem}.pvtu", grid, names[1:])
                 self._write_index([*kept, time])
         self._times, self._stale = [*kept, time], False
 

@@ -3,6 +3,7 @@
 
 import os
 import struct
+from itertools import combinations
 from numbers import Real
 
 from mpi4py import MPI
@@ -13,10 +14,12 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from dolfinx_multiphase.geometry import Region
+from dolfinx_multiphase.geometry.exchange import from_other_ranks
 from dolfinx_multiphase.io.files import check_path, write_shared
 from dolfinx_multiphase.io.mirrors import Mirror, bounding_box, planes_of, reflected
 from dolfinx_multiphase.io.pieces import closed_surface, unit_normals
 from dolfinx_multiphase.io.rendezvous import Route, label_rows
+from dolfinx_multiphase.parallel import anywhere
 
 _RECORD = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute", "<u2")])
 
@@ -70,22 +73,31 @@ def write_stl(
 def _weld(comm: MPI.Comm, corners: np.ndarray, resolution: float) -> np.ndarray:
     """Give corners that differ by rounding the same coordinates, so that every edge is paired.
 
-    Each rank welds its own triangles. Only the rims that then stay open, which are the curves
-    where ranks meet, are shared. Every rank welds those alike, and checks that they close.
+    Each rank welds its own triangles, and then its open rims to those of its neighbours. That
+    closes all but any slits, which are shared. Every rank closes those alike.
     """
-    points = corners.reshape(-1, 3)
+    points = corners.reshape(-1, 3) + 0.0  # No negative zeros.
     labels, first = cluster(points, resolution)
     points, triangles = points[first], labels.reshape(-1, 3)
     rim = unpaired(triangles[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)).ravel()
-    rims = comm.allgather(points[rim])
-    ends, start = np.concatenate(rims), sum(map(len, rims[: comm.rank]))
+    own = points[rim]
+    ends = np.concatenate([own, from_other_ranks(comm, own, own[:, None], own, 8 * resolution)])
+    labels, first = cluster(ends, resolution)
+    points[rim] = ends[first][labels[: len(rim)]]
+    edges = _cancel(comm, points[rim].reshape(-1, 2, 3))
+    if not anywhere(comm, len(edges)):
+        return points[triangles]
+    ends = np.concatenate(comm.allgather(edges)).reshape(-1, 3)
+    same = label_rows(np.concatenate([ends, points[rim]]))[0]
     # Two ranks can stand for one cluster by points further apart than the resolution.
     for factor in (1, 4, 16, 64):
         labels, first = cluster(ends, factor * resolution)
         nodes = ends[first]
         slivers, gaps = _stitch(nodes, unpaired(labels.reshape(-1, 2)), factor * resolution)
         if len(gaps) == 0:
-            points[rim] = nodes[labels[start : start + len(rim)]]
+            places = np.empty((len(same), 3))
+            places[same[len(ends) :]], places[same[: len(ends)]] = points[rim], nodes[labels]
+            points[rim] = places[same[len(ends) :]]
             return np.concatenate([points[triangles], nodes[slivers[comm.rank :: comm.size]]])
     raise RuntimeError(f"The region's surface does not close near {nodes[gaps[0, 0]]}.")
 
@@ -129,14 +141,15 @@ def unpaired(edges: np.ndarray) -> np.ndarray:
 
 
 def _cancel(comm: MPI.Comm, corners: np.ndarray) -> np.ndarray:
-    """Remove collapsed triangles and back-to-back pairs, which leaves the surface closed."""
-    a, b, c = label_rows(corners.reshape(-1, 3))[0].reshape(-1, 3).T
-    signs = np.sign(b - a) * np.sign(c - a) * np.sign(c - b)
-    ordered = np.take_along_axis(corners, np.argsort([a, b, c], axis=0).T[:, :, None], axis=1)
-    keys = ordered.reshape(-1, 9).view(np.uint32)
+    """Remove collapsed triangles or edges, and opposite pairs. A closed surface stays closed."""
+    count = corners.shape[1]
+    labels = label_rows(corners.reshape(-1, 3))[0].reshape(-1, count)
+    signs = np.prod([np.sign(b - a) for a, b in combinations(labels.T, 2)], axis=0)
+    ordered = np.take_along_axis(corners, np.argsort(labels)[:, :, None], axis=1)
+    keys = ordered.reshape(-1, 3 * count).view(np.uint32)
     route = Route(comm, keys)
     keep = _survivors(route.send(keys), route.send(signs[:, None])[:, 0])
-    return route.send(corners.reshape(-1, 9))[keep].reshape(-1, 3, 3)
+    return route.send(corners.reshape(-1, 3 * count))[keep].reshape(-1, count, 3)
 
 
 def _survivors(keys: np.ndarray, signs: np.ndarray) -> np.ndarray:
