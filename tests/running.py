@@ -15,9 +15,9 @@ RELEASED = ROOT / "tests" / "data" / "released"
 
 
 def command(name, *options):
-    script = (
-        RELEASED / "demo_diffusion.py" if name == "released" else ROOT / "demos" / f"demo_{name}.py"
-    )
+    script = RELEASED / "demo_diffusion.py" if name == "released" else name
+    if not isinstance(script, Path):
+        script = ROOT / "demos" / f"demo_{name}.py"
     return [str(script), *map(str, options)]
 
 

@@ -2,6 +2,7 @@
 """Recording into a folder again, or being interrupted, loses no results."""
 
 import signal
+from contextlib import nullcontext
 
 import pytest
 from helpers import WORLD, largest, regions, unit_mesh
@@ -72,3 +73,49 @@ def test_ctrl_c_on_one_rank_interrupts_all_with_the_step_saved(folder, when):
     finally:
         signal.signal(signal.SIGINT, previous)
     assert_saved(folder, optimiser, when + 1)
+
+
+def steps_saved(folder):
+    WORLD.barrier()
+    count = len(history(folder)["iteration"])
+    WORLD.barrier()
+    return count
+
+
+def test_checkpoints_and_pictures_can_be_turned_down(folder):
+    optimiser, phases = shrinking(3)
+    steps = dm.record(optimiser, folder, phases, checkpoint_every=2, pictures=False)
+    assert [steps_saved(folder) for _ in steps] == [1, 1, 3, 3]
+    assert_saved(folder, optimiser, 2)
+    assert not list(folder.glob("*.png"))
+    with pytest.raises(ValueError, match="checkpoint_every"):
+        next(dm.record(optimiser, folder, phases, resume=True, checkpoint_every=0))
+
+
+@pytest.mark.parametrize("how", ["break", "error in the loop", "error in a step", "held"])
+def test_the_last_step_is_saved_however_the_loop_is_left(folder, how):
+    optimiser, phases = shrinking(4)
+    (phi,), held = optimiser.level_sets, []
+
+    def steps():
+        made = dm.record(optimiser, folder, phases, checkpoint_every=100)
+        held.extend([made] * (how == "held"))
+        return made
+
+    with pytest.raises(ZeroDivisionError) if "error" in how else nullcontext():
+        for step in steps():
+            if step.iteration == 2:
+                accepted = phi.x.array.copy()
+                phi.x.array[:] += 0.01
+                optimiser._propose = lambda *_: 1 / 0
+                if how == "error in the loop":
+                    raise ZeroDivisionError
+                if how != "error in a step":
+                    break
+    if held:
+        # A run that is still open is saved before another takes its folder.
+        list(dm.record(shrinking(0)[0], folder, phases, resume=True, pictures=False))
+        held.pop().close()
+    state = dm.load_checkpoint(folder / "checkpoint.dmc", [phi])
+    assert len(state["history"]) == steps_saved(folder) == 3
+    assert largest(phi.x.array - accepted) == 0

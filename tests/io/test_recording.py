@@ -9,7 +9,7 @@ import time
 import numpy as np
 import pytest
 from helpers import WORLD
-from running import finish, history, run_demo, start_demo
+from running import RELEASED, finish, history, run_demo, start_demo
 
 SMALL = "--resolution", 25
 
@@ -44,8 +44,10 @@ def test_four_iterations_on_two_ranks_and_four_on_three_equal_eight_on_one(folde
 def test_twenty_kills_lose_at_most_the_step_in_hand(folder):
     run_demo("released", *options(folder / "straight", 3))
     killed, rng, reached = folder / "killed", np.random.default_rng(0), -1
+    script, text = folder / "every_step.py", (RELEASED / "demo_diffusion.py").read_text()
+    script.write_text(text.replace("resume=", "checkpoint_every=1, resume="))
     for _ in range(20):
-        process = start_demo("released", *options(killed, 1000, "--resume"))
+        process = start_demo(script, *options(killed, 1000, "--resume"))
         # A step is printed just before it is saved, so the shorter waits end while writing.
         step = wait_for_a_step(process)
         time.sleep(10 ** rng.uniform(-3.5, -1.5))

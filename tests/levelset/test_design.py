@@ -9,7 +9,7 @@ import dolfinx_multiphase as dm
 import ufl
 from dolfinx import mesh
 from dolfinx_multiphase.io.meshed import load_with_mesh, save_with_mesh
-from dolfinx_multiphase.levelset.refinement import count_cells, mesh_for
+from dolfinx_multiphase.levelset.refinement import count_cells, imbalance, mesh_for
 from dolfinx_multiphase.levelset.surfaces import thinnest
 from dolfinx_multiphase.optimise.symmetry import Symmetry
 from dolfinx_multiphase.study.folder import restored
@@ -135,3 +135,12 @@ def test_symmetries_are_found_and_groups_are_joined_across_ranks():
 def test_bad_designs_are_refused(phases, settings, error, words):
     with pytest.raises(error, match=words):
         dm.Design(unit_mesh(2, 2), phases, **settings)
+
+
+def test_the_imbalance_is_the_busiest_ranks_share_of_the_cells_in_use():
+    design = dm.Design(unit_mesh(2, 12), ["a"], start={"a": dm.ball([0.2, 0.25], 0.17)})
+    vertices = design._vertices
+    inside = design.level_sets[0].x.array[vertices.owned_cells] < 0
+    active = inside.any(axis=1)
+    counts = np.array(WORLD.allgather([active.sum(), (active & ~inside.all(axis=1)).sum()]))
+    assert imbalance(design) == pytest.approx(counts.max(axis=0) / counts.mean(axis=0))

@@ -74,3 +74,23 @@ def test_a_released_folder_resumes(script, folder):
         assert after[name][:5] == before[name]
         assert after[name][5] == pytest.approx(before[name][4], rel=0.15)
     assert np.all(np.diff(after["volume_2"]) < 0) and (folder / "run" / "phase_1.pvd").exists()
+
+
+def test_an_error_leaves_the_last_step_saved_between_checkpoints(folder):
+    moves = []
+
+    def evolve(phi, speed, time):
+        moves.append(None)
+        if len(moves) > 4:
+            raise ZeroDivisionError
+        dm.shift(phi, speed, time)
+
+    histories = []
+    for every in (1, 100):
+        moves.clear()
+        settings = {"output": folder / str(every), "checkpoint_every": every, "progress": False}
+        with pytest.raises(ZeroDivisionError):
+            dm.minimise(**designs.partition(6), max_cells=3000, evolve=lambda V: evolve, **settings)
+        WORLD.barrier()
+        histories.append(history(folder / str(every))["objective"])
+    assert len(histories[0]) > 1 and histories[1] == pytest.approx(histories[0], rel=1e-9)
