@@ -13,7 +13,7 @@ from dolfinx_multiphase.geometry import Region
 from dolfinx_multiphase.geometry.background import background
 from dolfinx_multiphase.levelset.dofs import by_dof, check_layout, dofs_in
 from dolfinx_multiphase.levelset.smoothing import Roughness
-from dolfinx_multiphase.optimise.gradients import Gradients, ceiling, smoothing_share
+from dolfinx_multiphase.optimise.gradients import Gradients, ceilings, smoothing_share
 from dolfinx_multiphase.parallel import anywhere, greatest, owned, total
 from dolfinx_multiphase.problems.functional import Functional, depends_on
 
@@ -90,7 +90,7 @@ class Design:
     def gradients(self, functionals: Sequence[Functional]) -> Gradients:
         """Differentiate the functionals, and extend their derivatives."""
         derivatives = np.array([self._derivative(functional) for functional in functionals])
-        return self.extend(derivatives)
+        return self.extend(self._capped(derivatives))
 
     def extend(self, derivatives: np.ndarray) -> Gradients:
         """Turn shape derivatives into normal speeds that leave the fixed dofs alone. Collective."""
@@ -101,22 +101,27 @@ class Design:
         return Gradients(self.comm, derivatives, fields * free, smoothing * free, self._sizes)
 
     def _derivative(self, functional: Functional) -> np.ndarray:
-        """Return a shape derivative with its peaks capped, as an array (level sets, owned dofs).
-
-        Where surfaces meet at a grazing angle, the exact derivative is huge, and holds only over a
-        distance far shorter than any step.
-        """
+        """Return a shape derivative, as an array (level sets, owned dofs)."""
         vectors = dict(zip(map(id, functional.level_sets), functional.gradient()))
         rows = np.zeros((len(self.level_sets), self._count))
         for row, phi in zip(rows, self.level_sets):
             if id(phi) in vectors:
                 row[:] = owned(vectors[id(phi)]) * ~self.fixed[: self._count]
-        densities = abs(rows) / self._areas
+        return rows
+
+    def _capped(self, derivatives: np.ndarray) -> np.ndarray:
+        """Cap the peaks of each functional's derivative.
+
+        Where surfaces meet at a grazing angle, the exact derivative is huge, and holds only over a
+        distance far shorter than any step.
+        """
+        densities = abs(derivatives) / self._areas
         # Terms that cancel leave rounding error, which must not count as part of the surface.
-        largest = greatest(self.comm, densities.max(initial=0))
-        rows[densities < CANCELLED * largest] = 0
-        limits = self._areas * ceiling(self.comm, densities[rows != 0], PEAK_DERIVATIVE)
-        return np.clip(rows, -limits, limits)
+        largest = greatest(self.comm, densities.max(axis=(1, 2), initial=0))
+        derivatives[densities < CANCELLED * largest[:, None, None]] = 0
+        on_surface = [sizes[rows != 0] for sizes, rows in zip(densities, derivatives)]
+        limits = self._areas * ceilings(self.comm, on_surface, PEAK_DERIVATIVE)[:, None, None]
+        return np.clip(derivatives, -limits, limits)
 
     def _extended(self, derivative: np.ndarray) -> np.ndarray:
         owned(self._work.x)[:] = derivative

@@ -12,6 +12,7 @@ is called a move. The Gram matrix G is small and the same on every rank, so choo
 linear algebra.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -45,19 +46,21 @@ PEAK_SPEED = 4
 MOST_SMOOTHING = 0.75
 
 
-def ceiling(comm: MPI.Comm, sizes: np.ndarray, factor: float) -> float:
-    """Return a cap for outliers: the L for which ``L = factor * mean(min(sizes, L))``. Collective.
+def ceilings(comm: MPI.Comm, sets: Sequence[np.ndarray], factor: float) -> np.ndarray:
+    """Cap the outliers of each set of sizes: find L with ``L = factor * mean(min(sizes, L))``.
 
     A multiple of the plain mean would be raised by the very outliers that it should cap. Five
     fixed-point iterations, which fall from that value, come near enough for a safeguard.
+    Collective.
     """
-    limit = np.inf
+    limits = np.full(len(sets), np.inf)
     for _ in range(5):
-        capped, count = total(comm, [np.minimum(sizes, limit).sum(), len(sizes)])
-        limit, previous = factor * capped / max(count, 1), limit
-        if limit == previous:
+        local = [[np.minimum(sizes, L).sum(), len(sizes)] for sizes, L in zip(sets, limits)]
+        sums, counts = total(comm, local).T
+        limits, previous = factor * sums / np.maximum(counts, 1), limits
+        if np.array_equal(limits, previous):
             break
-    return limit
+    return limits
 
 
 def smoothing_share(step: float) -> float:
@@ -131,14 +134,14 @@ class Gradients:
     def levelled(self, move: np.ndarray) -> "Gradients":
         """Damp all the fields where a move is much faster than usual.
 
-        With s the move's speed in cells and L its :func:`ceiling`, each field is divided by
+        With s the move's speed in cells and L its cap (:func:`ceilings`), each field is divided by
         ``sqrt(1 + (s / L)^2)``. Otherwise one stress concentration sets the step length, and the
         rest of the design stands still. All fields share the factor, which is positive, so a
         combination of them vanishes just where it did before, and the optima are the same.
         """
         speeds = abs(self.speeds(move)) / self.sizes
         on_boundary = self._owned(speeds)[self.derivatives.any(axis=0)]
-        limit = ceiling(self.comm, on_boundary, PEAK_SPEED)
+        (limit,) = ceilings(self.comm, [on_boundary], PEAK_SPEED)
         if not limit:
             return self
         return replace(self, fields=self.fields / np.sqrt(1 + (speeds / limit) ** 2))
