@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from dolfinx_multiphase.parallel import greatest
 from dolfinx_multiphase.problems.cholesky import Cholesky, factorised
 from dolfinx_multiphase.problems.options import Options
 from dolfinx_multiphase.problems.options import amg_options as amg_options  # A released path.
@@ -87,7 +88,7 @@ def is_symmetric(matrix: PETSc.Mat) -> bool:
 
 def unit_scale(matrix: PETSc.Mat) -> float:
     """Return a power of two that brings a matrix to a size of about 1, or 1 if it is near that."""
-    size = max(matrix.comm.tompi4py().allgather(float(abs(diagonal(matrix)).max(initial=0))))
+    size = greatest(matrix.comm.tompi4py(), abs(diagonal(matrix)).max(initial=0))
     if size == 0 or _UNSCALED[0] <= size <= _UNSCALED[1]:
         return 1.0
     return 2.0 ** -int(np.frexp(size)[1])
@@ -228,7 +229,12 @@ class Solver:
         return None
 
     def _solve(
-        self, ksp: PETSc.KSP, rhs: np.ndarray, transpose: bool, check: bool, start: np.ndarray | None
+        self,
+        ksp: PETSc.KSP,
+        rhs: np.ndarray,
+        transpose: bool,
+        check: bool,
+        start: np.ndarray | None,
     ) -> np.ndarray:
         A, hint = ksp.getOperators()[0], HINT
         x, b = A.createVecs()
