@@ -1,0 +1,166 @@
+# SPDX-License-Identifier: MIT
+"""The loads on an elastic solid: forces, pressure, weight, thermal strain and a flow."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import ufl
+from dolfinx import fem
+from dolfinx_multiphase.forms import dGamma, normal
+from dolfinx_multiphase.physics.conduction import Conduction
+from dolfinx_multiphase.physics.elliptic import Case, Elliptic
+from dolfinx_multiphase.physics.geometry import CutGeometry, Wall
+from dolfinx_multiphase.physics.materials import Anisotropic, Law
+from dolfinx_multiphase.physics.places import Patch, Where
+from dolfinx_multiphase.physics.stokes import Stokes
+from dolfinx_multiphase.physics.values import Expr, coefficient, numbers, positive
+
+
+class LoadedSolid(Elliptic):
+    """The part of :class:`Elasticity` that loads the solid."""
+
+    materials: dict[str, Anisotropic]
+    _laws: dict[str, Law]
+    _nonlinear: bool
+    #: The load case of each warming, and each phase's rise in temperature.
+    _warmings: list[tuple[Case, Mapping[str, Expr]]]
+    #: The patch of each payload, and its mass per unit of that.
+    _payloads: list[tuple[Patch, Expr]]
+
+    def load(self, force: Any, on: Where, case: Case = None) -> None:
+        """Spread a total force evenly over a patch. The patch is kept."""
+        total = self._constant(numbers("force", force, (self._dim,)) / self._thickness)
+        self.traction(self._per_area(self._patch(on)) * total, on, case)
+
+    def traction(self, traction: Any, on: Where, case: Case = None) -> None:
+        """Apply a force per unit area to a patch. The patch is kept."""
+        self._require_open()
+        t, patch = coefficient("traction", traction, self.space), self._patch(on, keep=True)
+        self._load(case, lambda: self._over(patch, lambda name: ufl.dot(t, self.v[name])))
+
+    def pressure(
+        self, pressure: Any, on: Where | None = None, within: Any = None, case: Case = None
+    ) -> None:
+        """Press on the free surface, wherever the design puts it, or on a patch.
+
+        Args:
+            pressure: The force per unit area, against the undeformed outward normal.
+            on: A patch of the mesh's boundary to press on instead, which is kept.
+            within: The shape, list of shapes or cell tag in which the free surface is pressed. By
+                default all of it is, that of closed holes too.
+            case: The load case.
+        """
+        p = coefficient("pressure", pressure, self._scalars)
+        if on is not None and within is not None:
+            raise ValueError("Give on= for a patch or within= for the free surface, not both.")
+        if on is not None:
+            return self.traction(-p * ufl.FacetNormal(self._mesh), on, case)
+        zone = self._places.zone(within)
+        walls = {name: self._geometry.wall(name, zone) for name in self.phases}
+        self._on_walls(case, walls, lambda n: -p * n)
+
+    def _property(self, name: str, purpose: str) -> dict[str, Any]:
+        """Return each phase's density or expansion, or say which phase lacks it."""
+        found = {phase: getattr(material, name) for phase, material in self.materials.items()}
+        if missing := [phase for phase, value in found.items() if value is None]:
+            raise ValueError(f"{purpose} needs {name}= in the materials of {missing}.")
+        return found
+
+    def _densities(self, purpose: str) -> dict[str, fem.Constant]:
+        return {n: self._constant(rho) for n, rho in self._property("density", purpose).items()}
+
+    def payload(self, mass: float, on: Where) -> None:
+        """Spread a total mass over a patch, for :meth:`frequencies` and :meth:`gravity`.
+
+        The patch is kept. The payload has no stiffness, and is no part of :meth:`mass`.
+        """
+        self._require_open()
+        total = self._constant(positive("mass", mass) / self._thickness)
+        patch = self._patch(on, keep=True)
+        self._payloads.append((patch, self._per_area(patch) * total))
+
+    def _on_payloads(self, integrand: Callable[[str], Expr]) -> ufl.Form:
+        """Integrate over the mass of the payloads."""
+        return sum(
+            density * integrand(name) * self._geometry.ds(name, patch)
+            for patch, density in self._payloads
+            for name in self.phases
+        )
+
+    def gravity(self, acceleration: Any, case: Case = None) -> None:
+        """Load each phase by its own weight: its density times an acceleration."""
+        g = coefficient("acceleration", acceleration, self.space)
+        densities = self._densities("Self-weight")
+
+        def weight(name: str) -> Expr:
+            return densities[name] * ufl.dot(g, self.v[name])
+
+        self._load(case, lambda: self._integral(weight, self.phases))
+        self._load(case, lambda: self._on_payloads(lambda name: ufl.dot(g, self.v[name])))
+
+    def warm(self, temperature: Any, reference: float = 0.0, case: Case = None) -> None:
+        """Strain each phase by its expansion times its rise in temperature.
+
+        Args:
+            temperature: A value, or a :class:`Conduction` model on the same design, through whose
+                solution the gradients then pass.
+            reference: The temperature at which there is no strain.
+            case: The load case. If the conduction model has several, it is one of those too.
+        """
+        self._require_open()
+        if self._nonlinear:
+            raise ValueError("Thermal strain needs linear materials, not dm.NeoHookean.")
+        self._property("expansion", "Thermal strain")
+        if isinstance(temperature, Conduction):
+            own = case if len(temperature.cases) > 1 else None
+            self._follow(temperature, [temperature.problem(own)])
+            fields = temperature.solution(own)
+            if missing := [name for name in self.phases if name not in fields]:
+                raise ValueError(f"The phases {missing} have no conductivity, so no temperature.")
+        else:
+            fields = dict.fromkeys(
+                self.phases, coefficient("temperature", temperature, self._scalars)
+            )
+        zero = self._constant(numbers("reference", reference, ()))
+        rise = {name: fields[name] - zero for name in self.phases}
+        stress = {name: law.thermal(rise[name]) for name, law in self._laws.items()}
+        self._warmings.append((case, rise))
+        self._load(
+            case, lambda: -self._internal_work({n: self._attached * s for n, s in stress.items()})
+        )
+
+    def immerse(self, flow: Stokes, case: Case = None) -> None:
+        """Load the solid by a flow, wherever the two touch. It does not deform the flow in turn."""
+        self._require_open()
+        if not isinstance(flow, Stokes):
+            raise TypeError(f"Expected a dm.Stokes model, not {type(flow).__name__}.")
+        if flow.fluid in self.phases:
+            raise ValueError(f"The fluid {flow.fluid!r} is solid too. Give it the material None.")
+        if not isinstance(geometry := self._geometry, CutGeometry):
+            raise ValueError("A flow can load a solid on a dm.Design, but not on a fitted one.")
+        self._follow(flow, [flow.problem()])
+        walls = {n: geometry.between(self.design[n], self.design[flow.fluid]) for n in self.phases}
+        self._on_walls(case, walls, lambda n: flow.traction(-n))
+
+    def _on_walls(
+        self, case: Case, walls: Mapping[str, Wall], traction: Callable[[Expr], Expr]
+    ) -> None:
+        """Load each phase's wall by a traction that depends on its outward normal."""
+        self._load(
+            case,
+            lambda: sum(
+                self._attached * ufl.dot(traction(n), self.v[name]) * measure
+                for name, (measure, n) in walls.items()
+            ),
+        )
+
+    def _internal_work(self, stress: Mapping[str, Expr]) -> ufl.Form:
+        """Return the weak form of a stress beyond Hooke's, with its share of the Nitsche terms."""
+        v, c, n = self.v, self._moduli, ufl.FacetNormal(self._mesh)
+        work = sum(ufl.inner(stress[name], ufl.grad(v[name])) * dx for name, dx in self._dx.items())
+        for i, j, surface in self._geometry.interfaces():
+            mean = (c[j] * stress[i] + c[i] * stress[j]) / (c[i] + c[j])
+            work -= ufl.dot(mean * normal(surface), v[i] - v[j]) * dGamma(surface)
+        for patch in self._weakly_held:
+            work -= self._over(patch, lambda k: ufl.dot(stress[k] * n, n) * ufl.dot(v[k], n))
+        return work
