@@ -62,6 +62,7 @@ from dolfinx_multiphase.levelset import (
 )
 from dolfinx_multiphase.levelset.design import Design
 from dolfinx_multiphase.optimise import AugmentedLagrangian, HilbertianProjection, Optimiser, Step
+from dolfinx_multiphase.parallel import collective
 from dolfinx_multiphase.physics import (
     Anisotropic,
     Conduction,
@@ -142,6 +143,7 @@ __all__ = [
     "box",
     "check_design",
     "check_fitted",
+    "collective",
     "cylinder",
     "dActive",
     "dGamma",

@@ -122,6 +122,11 @@ class PeriodicMesh(Mesh):
         if bare := ["xyz"[k] for k in lattice.axes if not counts[k]]:
             raise ValueError(f"The mesh has no flat faces across {bare[0]}, so it cannot repeat.")
 
+    @property
+    def periods(self) -> np.ndarray:
+        """The length after which the mesh repeats along each of its axes, or 0 if it does not."""
+        return self.lattice.periods[: self.topology.dim].copy()
+
 
 def lattice_of(mesh: Any) -> Lattice | None:
     """Return the box that a mesh repeats, or None if it is not periodic."""
@@ -148,6 +153,14 @@ def periodic_mesh(mesh: Mesh, axes: bool | str = True) -> Mesh:
     Args:
         mesh: A box along the axes, with the same facets on opposite faces.
         axes: The axes along which it repeats, such as ``"x"`` or ``"xy"``; by default all.
+
+    Returns:
+        A mesh whose ``periods`` are its lengths along the periodic axes, and 0 along the others.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> dm.periodic_mesh(square, "x").periods.tolist()
+        [1.0, 0.0]
     """
     if not isinstance(mesh, Mesh):
         raise TypeError(f"Expected a DOLFINx mesh, not {type(mesh).__name__}.")

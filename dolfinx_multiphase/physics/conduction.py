@@ -14,7 +14,7 @@ from dolfinx_multiphase.physics import values
 from dolfinx_multiphase.physics.elliptic import Case, Elliptic, with_materials
 from dolfinx_multiphase.physics.fitted import FittedDesign
 from dolfinx_multiphase.physics.geometry import Measure
-from dolfinx_multiphase.physics.places import Facets, Where
+from dolfinx_multiphase.physics.places import Facets, Patch, Where
 from dolfinx_multiphase.physics.supports import Support
 from dolfinx_multiphase.physics.values import Expr, coefficient, numbers
 from dolfinx_multiphase.problems import Functional
@@ -74,14 +74,19 @@ class Conduction(Elliptic):
             fluxes[phase] = partial(_flux, self._constant(K))
             moduli[phase] = np.linalg.eigvalsh(K)[-1]
         self._set_up((), fluxes, moduli)
-        self._cooled = False
+        # The measures of the sinks that move with the design, each with its phase.
+        self._moving_sinks: list[tuple[str, Measure]] = []
         self._heaters: list[Measure] = []
+
+    @property
+    def _fills_domain(self) -> bool:
+        return {*self.design.phases, "void"} <= set(self.phases)
 
     def _sink(self, facets: Facets) -> None:
         self._supports.append(Support(facets.indices, np.ones((1, 1))))
 
     def fix(self, on: Where, temperature: Any = 0.0, keep: bool = False) -> None:
-        """Hold a patch at a temperature. With ``keep``, all of the patch must stay covered."""
+        """Hold the patch ``on`` at a temperature. With ``keep``, all of it must stay covered."""
         self._require_open()
         value = values.interpolated("temperature", temperature, self.space)
         facets = self._whole_facets(self._patch(on, keep))
@@ -94,28 +99,74 @@ class Conduction(Elliptic):
 
         It acts on the free surface, wherever the design puts it, that of closed holes too. With
         ``on`` it acts on a patch of the mesh's boundary instead, which is kept.
+
+        Every ripple of a free surface adds to the loss, so an optimiser that wants more of it makes
+        the surface rough. To design fins, use :meth:`cool`.
         """
         self._require_open()
-        if not callable(transfer):
-            values.positive("transfer", transfer)
-        h = coefficient("transfer", transfer, self.space)
-        outside = coefficient("ambient", ambient, self.space)
+        if on is None and self._fills_domain:
+            raise ValueError(
+                "The void conducts, so there is no free surface for convection. Leave out void=, "
+                "give on=, or take the heat out of the void by cool(..., phases='void')."
+            )
         if on is None:
             measures = {name: self._geometry.wall(name).measure for name in self.phases}
-            self._cooled = True
+            self._lose("transfer", transfer, ambient, measures)
+            self._moving_sinks += measures.items()
         else:
             patch = self._patch(on, keep=True)
             measures = {name: self._geometry.ds(name, patch) for name in self.phases}
+            self._lose("transfer", transfer, ambient, measures)
             self._sink(patch.facets)
-        for name, measure in measures.items():
-            self._stiffening.append(h * self.u[name] * self.v[name] * measure)
-        self._load(None, lambda: sum(h * outside * self.v[n] * ds for n, ds in measures.items()))
+
+    def cool(
+        self, rate: Any, ambient: Any = 0.0, phases: str | Sequence[str] | None = None
+    ) -> None:
+        r"""Lose heat, per unit volume, at ``rate`` times the excess over an ambient temperature.
+
+        It models two kinds of convection, with the transfer coefficient h:
+
+        * From both faces of a 2D plate of thickness t: the rate is 2 h / t.
+        * Into a fluid with a boundary layer of thickness δ: give the void the conductivity h δ,
+          and cool it at the rate h / δ. Its excess temperature then decays as
+          :math:`e^{-d / \delta}` with the distance d from a flat wall, which loses h per degree.
+          The walls of a gap g lose :math:`h \tanh(g / 2 \delta)`, so crevices gain little.
+
+        Args:
+            rate: The power per unit volume and degree.
+            ambient: The temperature at which nothing is lost.
+            phases: The phases that lose heat; by default all.
+        """
+        self._require_open()
+        measures = {name: self._dx[name] for name in self._chosen(phases)}
+        self._lose("rate", rate, ambient, measures)
+        self._moving_sinks += measures.items()
+
+    def _lose(self, name: str, factor: Any, ambient: Any, measures: Mapping[str, Measure]) -> None:
+        """Add the term factor (T - ambient) v on each phase's measure."""
+        if not callable(factor):
+            values.positive(name, factor)
+        h = coefficient(name, factor, self.space)
+        outside = coefficient("ambient", ambient, self.space)
+        for phase, measure in measures.items():
+            self._stiffening.append(h * self.u[phase] * self.v[phase] * measure)
+            self._offsets.append(h * outside * self.v[phase] * measure)
 
     @cached_property
     def _attached(self) -> Expr:
-        # Every island has a free surface, so convection there leaves none without a sink.
-        if self._cooled:
+        # There are no islands if every phase has a sink of its own, or if the void joins them all.
+        cooled = {phase for phase, _ in self._moving_sinks}
+        if cooled == set(self.phases) or (cooled and self._fills_domain):
             self._closed = True
+            if not (self._supports or self._held_otherwise):
+                self._require(
+                    sum(1 * measure for _, measure in self._moving_sinks),
+                    lambda size: size > 0,
+                    "The heat has nowhere to go: the design has no free surface for convection, or "
+                    "none of the phase that is cooled. The mesh's own boundary is insulated, and "
+                    "dm.minimise starts from the solid. Leave a margin round the part, as in "
+                    "keep={'void': ~dm.box(...)}, or give start=.",
+                )
             return 1
         attached = super()._attached
         if self._heaters and isinstance(attached, ufl.classes.Expr):
@@ -125,7 +176,7 @@ class Conduction(Elliptic):
         return attached
 
     def _unsupported(self) -> str:
-        return "The heat has nowhere to go. Fix a temperature, or add convection."
+        return "The heat has nowhere to go. Fix a temperature, add convection, or cool every phase."
 
     def source(
         self,
@@ -152,24 +203,48 @@ class Conduction(Elliptic):
             self._heaters += measures.values()
 
     def flux(self, flux: Any, on: Where, case: Case = None) -> None:
-        """Feed a power per unit area into a patch. The patch is kept."""
+        """Feed a power per unit area, ``flux``, in on a patch, as :meth:`heat` does a total."""
         self._require_open()
-        q, patch = coefficient("flux", flux, self.space), self._patch(on, keep=True)
-        self._load(case, lambda: self._over(patch, lambda name: q * self.v[name]))
+        self._feed(coefficient("flux", flux, self.space), self._patch(on, keep=True), case)
 
-    def heat(self, power: float, on: Where, case: Case = None) -> None:
-        """Spread a total power evenly over a patch. The patch is kept."""
-        total = self._constant(numbers("power", power, ()))
-        self.flux(self._per_area(self._patch(on)) * total, on, case)
+    def heat(
+        self, power: float, on: Where | None = None, case: Case = None, *, within: Any = None
+    ) -> None:
+        """Spread a total power evenly over a patch, or through a kept part.
+
+        Args:
+            power: The power.
+            on: The patch, which is kept.
+            case: The load case; by default every case.
+            within: A kept part of the volume, in place of the patch.
+        """
+        self._require_open()
+        total, patch = self._constant(numbers("power", power, ())), self._patch(on, True, within)
+        self._feed(self._per_area(patch) * total, patch, case)
+
+    def _feed(self, density: Expr, patch: Patch, case: Case) -> None:
+        self._load(case, lambda: self._over(patch, lambda name: density * self.v[name]))
 
     def mean_temperature(
-        self, on: Where | None = None, phases: str | Sequence[str] | None = None, case: Case = None
+        self,
+        on: Where | None = None,
+        phases: str | Sequence[str] | None = None,
+        case: Case = None,
+        *,
+        within: Any = None,
     ) -> Functional:
-        """Return the mean temperature of the material, of some phases, or of a patch, then kept."""
-        if on is not None and phases is not None:
-            raise ValueError("Give on= for a patch or phases= for a volume, not both.")
-        if on is not None:
-            patch = self._patch(on, keep=True)
+        """Return the mean temperature of the material, or of one of the places below.
+
+        Args:
+            on: A patch, which is kept.
+            phases: Some of the phases.
+            case: The load case, if there are several.
+            within: A kept part of the volume.
+        """
+        if on is not None or within is not None:
+            if phases is not None:
+                raise ValueError("Give phases=, or a fixed place by on= or within=, not both.")
+            patch = self._patch(on, True, within)
             T, mean = self.solution(case), self._per_area(patch)
             return self.functional(self._over(patch, lambda name: mean * T[name]))
         T, names = self.solution(case), self._chosen(phases)
@@ -185,7 +260,7 @@ class Conduction(Elliptic):
     ) -> Functional:
         r"""Return :math:`(\frac{1}{|D|} \int |T|^p)^{1/p}`, which rises to the hottest as p grows.
 
-        The arguments are those of :meth:`Elasticity.stress_norm`.
+        ``p``, ``outside``, ``phases`` and ``case`` are as for :meth:`Elasticity.stress_norm`.
         """
         T = self.solution(case)
         return self._norm(lambda name: T[name] ** 2, self.degree, p, outside, phases)

@@ -27,16 +27,29 @@ class LoadedSolid(Elliptic):
     #: The patch of each payload, and its mass per unit of that.
     _payloads: list[tuple[Patch, Expr]]
 
-    def load(self, force: Any, on: Where, case: Case = None) -> None:
-        """Spread a total force evenly over a patch. The patch is kept."""
+    def load(
+        self, force: Any, on: Where | None = None, case: Case = None, *, within: Any = None
+    ) -> None:
+        """Spread a total force evenly over a patch, or through a kept part.
+
+        Args:
+            force: The force, with a component for each axis.
+            on: The patch, which is kept.
+            case: The load case; by default every case.
+            within: A kept part of the volume, in place of the patch.
+        """
+        self._require_open()
         total = self._constant(numbers("force", force, (self._dim,)) / self._thickness)
-        self.traction(self._per_area(self._patch(on)) * total, on, case)
+        patch = self._patch(on, True, within)
+        self._pull(self._per_area(patch) * total, patch, case)
 
     def traction(self, traction: Any, on: Where, case: Case = None) -> None:
-        """Apply a force per unit area to a patch. The patch is kept."""
+        """Apply a force per unit area, ``traction``, on a patch, as :meth:`load` does a total."""
         self._require_open()
-        t, patch = coefficient("traction", traction, self.space), self._patch(on, keep=True)
-        self._load(case, lambda: self._over(patch, lambda name: ufl.dot(t, self.v[name])))
+        self._pull(coefficient("traction", traction, self.space), self._patch(on, keep=True), case)
+
+    def _pull(self, density: Expr, patch: Patch, case: Case) -> None:
+        self._load(case, lambda: self._over(patch, lambda name: ufl.dot(density, self.v[name])))
 
     def pressure(
         self, pressure: Any, on: Where | None = None, within: Any = None, case: Case = None
@@ -69,14 +82,15 @@ class LoadedSolid(Elliptic):
     def _densities(self, purpose: str) -> dict[str, fem.Constant]:
         return {n: self._constant(rho) for n, rho in self._property("density", purpose).items()}
 
-    def payload(self, mass: float, on: Where) -> None:
-        """Spread a total mass over a patch, for :meth:`frequencies` and :meth:`gravity`.
+    def payload(self, mass: float, on: Where | None = None, *, within: Any = None) -> None:
+        """Add a total mass, for :meth:`frequencies` and :meth:`gravity`.
 
-        The patch is kept. The payload has no stiffness, and is no part of :meth:`mass`.
+        It is spread as a :meth:`load` is, ``on`` a patch or ``within`` a kept part. It has no
+        stiffness, and is no part of :meth:`mass`.
         """
         self._require_open()
         total = self._constant(positive("mass", mass) / self._thickness)
-        patch = self._patch(on, keep=True)
+        patch = self._patch(on, True, within)
         self._payloads.append((patch, self._per_area(patch) * total))
 
     def _on_payloads(self, integrand: Callable[[str], Expr]) -> ufl.Form:
@@ -88,7 +102,7 @@ class LoadedSolid(Elliptic):
         )
 
     def gravity(self, acceleration: Any, case: Case = None) -> None:
-        """Load each phase by its own weight: its density times an acceleration."""
+        """Load each phase by its density times an ``acceleration``, in one ``case`` or in all."""
         g = coefficient("acceleration", acceleration, self.space)
         densities = self._densities("Self-weight")
 
@@ -130,7 +144,10 @@ class LoadedSolid(Elliptic):
         )
 
     def immerse(self, flow: Stokes, case: Case = None) -> None:
-        """Load the solid by a flow, wherever the two touch. It does not deform the flow in turn."""
+        """Load the solid by a ``flow`` wherever the two touch, in one ``case`` or in all.
+
+        The solid does not deform the flow in turn.
+        """
         self._require_open()
         if not isinstance(flow, Stokes):
             raise TypeError(f"Expected a dm.Stokes model, not {type(flow).__name__}.")

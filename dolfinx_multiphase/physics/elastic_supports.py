@@ -49,7 +49,7 @@ class SupportedSolid(Elliptic):
         self._supports.append(holding(self._geometry, facets, np.eye(self._dim)[list(axes)]))
 
     def roller(self, on: Where, keep: bool = False) -> None:
-        """Let a patch slide without friction, but not move along its normal.
+        """Let the patch ``on`` slide without friction, but not move along its normal.
 
         If it is inclined or curved, the condition is imposed weakly, by Nitsche's method. ``keep``
         is as for :meth:`fix`.
@@ -75,21 +75,22 @@ class SupportedSolid(Elliptic):
         self._supports.append(holding(self._geometry, facets, [facets.normals]))
 
     def symmetry(self, on: Where) -> None:
-        """Make a patch a plane of mirror symmetry. Loads and responses are those of this part."""
+        """Make the patch ``on`` a mirror plane. Loads and responses are those of this half."""
         self.roller(on)
 
-    def spring(self, stiffness: Any, on: Where) -> None:
-        """Tie a patch to the ground by springs, spread evenly. The patch is kept.
+    def spring(self, stiffness: Any, on: Where | None = None, *, within: Any = None) -> None:
+        """Tie a patch, or a kept part, to the ground by springs that are spread evenly.
 
         Args:
             stiffness: The total force per unit displacement: one number, or one for each axis.
-            on: The patch.
+            on: The patch, which is kept.
+            within: A kept part of the volume, in place of that.
         """
         self._require_open()
         k = numbers("stiffness", stiffness, (), (self._dim,)) * np.ones(self._dim)
         if k.min() < 0 or not k.any():
             raise ValueError(f"A spring's stiffness must be positive, not {stiffness!r}.")
-        patch = self._patch(on, keep=True)
+        patch = self._patch(on, True, within)
         K = self._per_area(patch) * self._constant(np.diag(k) / self._thickness)
         self._stiffening.append(self._over(patch, lambda n: ufl.dot(K * self.u[n], self.v[n])))
         self._supports.append(holding(self._geometry, patch.facets, np.eye(self._dim)[k > 0]))

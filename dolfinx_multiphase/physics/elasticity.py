@@ -34,9 +34,10 @@ class Elasticity(SupportedSolid, LoadedSolid):
     and loads before asking for a response.
 
     Where a method takes ``on``, that is a patch of the mesh's boundary: a facet tag's number or
-    name, a shape such as :func:`box`, or a function of x that is true on it. A load with a
-    ``case`` belongs to that load case, and one without to every case. Values may be numbers,
-    functions of x or UFL expressions, unless they are totals.
+    name, a shape such as :func:`box`, or a function of x that is true on it. ``within`` is a part
+    of the volume: a shape, a list of shapes or a cell tag. A load with a ``case`` belongs to that
+    load case, and one without to every case. Values may be numbers, functions of x or UFL
+    expressions, unless they are totals.
 
     Args:
         design: The design.
@@ -101,18 +102,24 @@ class Elasticity(SupportedSolid, LoadedSolid):
         F += self._internal_work(beyond)
         return NonlinearProblem(F - L if L else F, u, bcs=self.bcs, petsc_options=self._solver())
 
-    def displacement(self, direction: Any, on: Where, case: Case = None) -> Functional:
-        """Return a patch's mean displacement along an axis, such as "x", or a vector.
+    def displacement(
+        self, direction: Any, on: Where | None = None, case: Case = None, *, within: Any = None
+    ) -> Functional:
+        """Return the mean displacement of a patch, or of a kept part.
 
-        The patch is kept.
+        Args:
+            direction: An axis, such as ``"x"``, or a vector of any length.
+            on: The patch, which is kept.
+            case: The load case, if there are several.
+            within: A kept part of the volume, in place of the patch.
         """
         along = self._constant(values.unit_vector("direction", direction, self._dim))
-        patch = self._patch(on, keep=True)
+        patch = self._patch(on, True, within)
         u, mean = self.solution(case), self._per_area(patch)
         return self.functional(self._over(patch, lambda name: mean * ufl.dot(u[name], along)))
 
     def stress(self, phase: str, case: Case = None) -> Expr:
-        """Return a phase's Cauchy stress, as a UFL tensor that is 3 x 3 even in 2D."""
+        """Return a phase's Cauchy stress in a load case, as a UFL tensor: 3 x 3, even in 2D."""
         (phase,), case = self._chosen(phase), self._case(case)
         rises = [rise[phase] for own, rise in self._warmings if own is None or own == case]
         return self._laws[phase].cauchy(self.solution(case)[phase], sum(rises) if rises else None)
@@ -148,9 +155,10 @@ class Elasticity(SupportedSolid, LoadedSolid):
         return self._thickness * ReducedFunctional(total, self.design.level_sets)
 
     def frequencies(self, count: int = 1) -> list[Functional]:
-        """Return the lowest natural frequencies of the unloaded solid, in cycles per unit time.
+        """Return the ``count`` lowest natural frequencies, in cycles per unit time.
 
-        They cross as a design changes, so maximise the :func:`smooth_min` of a few.
+        They are those of the unloaded solid, with no prestress. They cross as a design changes, so
+        maximise the :func:`smooth_min` of a few.
         """
         rho, u, v = self._densities("A frequency"), self.u, self.v
         b = self._integral(lambda name: rho[name] * ufl.dot(u[name], v[name]), self.phases)
@@ -158,7 +166,7 @@ class Elasticity(SupportedSolid, LoadedSolid):
         return [value**0.5 / (2 * np.pi) for value in self._eigenvalues(b, count, "mode")]
 
     def buckling_factors(self, count: int = 1, case: Case = None) -> list[Functional]:
-        r"""Return the lowest positive multiples of a load case at which the solid buckles.
+        r"""Return the ``count`` lowest positive multiples of a load case that buckle the solid.
 
         This is linear buckling: :math:`a(u, v) = -\lambda \int \sigma : (\nabla u^T \nabla v)`,
         with the stress of the whole case. Loads keep their directions, and a 2D solid its plane.

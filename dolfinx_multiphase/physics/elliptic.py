@@ -83,6 +83,8 @@ class Elliptic(Model):
         self._stiffening: list[ufl.Form] = []
         # Loads are written last, when it is known which material the supports hold.
         self._loads: list[tuple[Case, Callable[[], ufl.Form]]] = []
+        # Right-hand sides that are no loads, such as convection's h T_ambient v. They do no work.
+        self._offsets: list[ufl.Form] = []
         self._problems: dict[Case, Any] = {}
         self._seen: dict[Case, int] = {}
         self._every_problem: list[Any] = []
@@ -164,8 +166,12 @@ class Elliptic(Model):
     def _nitsche(self) -> fem.Constant:
         return self._constant(NITSCHE * self.degree**2)
 
-    def _L(self, case: Case) -> ufl.Form:
+    def _applied(self, case: Case) -> ufl.Form:
+        """Return the linear form of a case's loads, or 0 if it has none."""
         return sum(write() for own, write in self._loads if own is None or own == case)
+
+    def _L(self, case: Case) -> ufl.Form:
+        return self._applied(case) + sum(self._offsets)
 
     def forms(self, case: Case = None) -> tuple[ufl.Form, ufl.Form]:
         """Return the bilinear form, with all its stabilisation, and a case's linear form."""
@@ -207,7 +213,7 @@ class Elliptic(Model):
         return self._named(self.problem(case).u)
 
     def functional(self, J: ufl.Form) -> Functional:
-        """Return an integral of your own, written with :meth:`solution`, as a functional."""
+        """Return your own integral ``J``, written with :meth:`solution`, as a functional."""
         return self._response(J, self._every_problem)
 
     def _at(self, L: ufl.Form, fields: Mapping[str, Expr]) -> ufl.Form:
@@ -249,7 +255,7 @@ class Elliptic(Model):
         works = []
         for own in self.cases if case is None else [self._case(case)]:
             solution = self.solution(own)
-            if not (L := self._L(own)):
+            if not (L := self._applied(own)):
                 raise ValueError("The compliance is the work of the loads, but there is no load.")
             works.append(self.functional(self._at(L, solution)))
         return self._thickness * reduce(operator.add, works)

@@ -14,7 +14,6 @@ from dolfinx import fem, la
 from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices
 from dolfinx_multiphase.forms import integrate
 from dolfinx_multiphase.levelset import level_set
-from dolfinx_multiphase.parallel import accumulate, require
 from dolfinx_multiphase.physics.geometry import Geometry, Measure, Wall, Weighted
 from dolfinx_multiphase.physics.places import Patch, Places, Zone, cell_facets, facets_of
 from dolfinx_multiphase.physics.values import known, positive
@@ -34,22 +33,31 @@ class FittedDesign:
 
     Args:
         mesh: Triangles or tetrahedra. The void need not be meshed.
-        phases: The names of the cell tags 1, 2 and so on. ``"void"`` may be one of them.
-        cell_tags: Each cell's phase.
+        phases: The names of the phases 1, 2 and so on. ``"void"`` may be one of them.
+        phase_tags: The number of each cell's phase.
         facet_tags: Tags of the facets, for loads and supports.
+        cell_tags: Tags of the cells, for the parts that a model names in ``within`` or ``outside``.
         tag_names: The dimension and number of each named tag, as in Gmsh's physical groups.
         free_facets: Local indices of the exterior facets that face a void that is not meshed. The
             other exterior facets are the domain's boundary, where loads and supports act.
         volume: The volume of the domain, void included. By default it is that of the mesh.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+        >>> cells = dolfinx.mesh.locate_entities(square, 2, lambda x: x[0] > -1)
+        >>> tags = dolfinx.mesh.meshtags(square, 2, cells, 1)
+        >>> round(dm.FittedDesign(square, ["steel"], tags, volume=4).fraction("steel").value(), 9)
+        0.25
     """
 
     def __init__(
         self,
         mesh: Mesh,
         phases: Sequence[str],
-        cell_tags: MeshTags,
+        phase_tags: MeshTags,
         facet_tags: MeshTags | None = None,
         *,
+        cell_tags: MeshTags | None = None,
         tag_names: Mapping[str, tuple[int, int]] | None = None,
         free_facets: ArrayLike = (),
         volume: float | None = None,
@@ -59,20 +67,22 @@ class FittedDesign:
         # Functionals need a level set. This one has no surface, and no form uses it.
         self.level_sets = [level_set(mesh, lambda x: np.full(x.shape[1], -1.0))]
         dim = mesh.topology.dim
-        if not isinstance(cell_tags, MeshTags) or cell_tags.dim != dim:
-            raise TypeError("cell_tags must be MeshTags of the mesh's cells.")
+        if not isinstance(phase_tags, MeshTags) or phase_tags.dim != dim:
+            raise TypeError("phase_tags must be MeshTags of the mesh's cells.")
         self.mesh, self.phases = mesh, [name for name in phases if name != "void"]
         self.numbers = {name: number for number, name in enumerate(phases, 1)}
-        self.cell_tags, self.facet_tags = cell_tags, facet_tags
+        self.phase_tags, self.cell_tags, self.facet_tags = phase_tags, cell_tags, facet_tags
         self.tag_names, self.free_facets = dict(tag_names or {}), np.asarray(free_facets, np.int32)
         self.fields: dict[str, dict[str, fem.Function]] = {}
         self.report: dict[str, Functional] = {}
-        tagged = cell_tags.indices[np.isin(cell_tags.values, list(self.numbers.values()))]
-        error = ValueError(f"Each cell must have a tag from 1 to {len(phases)}, for {phases}.")
-        require(
-            mesh.comm, np.isin(range(mesh.topology.index_map(dim).size_local), tagged).all(), error
-        )
-        self._dx = ufl.Measure("dx", mesh, subdomain_data=cell_tags)
+        tagged = phase_tags.indices[np.isin(phase_tags.values, list(self.numbers.values()))]
+        untagged = ~np.isin(range(mesh.topology.index_map(dim).size_local), tagged)
+        if count := mesh.comm.allreduce(np.count_nonzero(untagged)):
+            raise ValueError(
+                f"Each cell must have a tag from 1 to {len(phases)} in phase_tags, for {phases}, "
+                f"but {count} have none of those."
+            )
+        self._dx = ufl.Measure("dx", mesh, subdomain_data=phase_tags)
         self.volume = integrate(1 * self._dx) if volume is None else positive("volume", volume)
 
     def __iter__(self) -> Iterator[str]:
@@ -85,11 +95,11 @@ class FittedDesign:
         )
 
     def dx(self, name: str) -> ufl.Measure:
-        """Return the measure of a phase's cells."""
+        """Return the measure of the cells of the phase ``name``."""
         return self._dx(self.numbers[known("meshed phase", name, self.numbers)])
 
     def fraction(self, name: str) -> Functional:
-        """Return a phase's share of the domain's volume, as a functional."""
+        """Return the share of the domain's volume that the phase ``name`` has, as a functional."""
         if known("phase", name, [*self.phases, "void"]) == "void":
             return 1 - reduce(operator.add, map(self.fraction, self.phases))
         return ReducedFunctional(1 * self.dx(name), self.level_sets) / self.volume
@@ -113,18 +123,20 @@ class FittedGeometry(Geometry):
         super().__init__(design, phases)
         mesh, table = self.mesh, cell_facets(self.mesh)
         self._tags = np.zeros(len(table), int)
-        self._tags[design.cell_tags.indices] = design.cell_tags.values
+        self._tags[design.phase_tags.indices] = design.phase_tags.values
         outer = np.isin(
             table, np.setdiff1d(exterior_facet_indices(mesh.topology), design.free_facets)
         )
-        self.places = Places(design, facets_of(mesh, outer))
+        self.places = Places(design, facets_of(mesh, outer), fitted=True)
         # A facet is free if only one of the model's cells has it, on any rank.
         numbers = [design.numbers[known("meshed phase", name, design.numbers)] for name in phases]
         own = np.isin(self._tags, numbers)
         own[mesh.topology.index_map(mesh.topology.dim).size_local :] = False
         counts = la.vector(mesh.topology.index_map(mesh.topology.dim - 1), dtype=np.int32)
         np.add.at(counts.array, table[own], 1)
-        self._free = facets_of(mesh, (accumulate(counts)[table] == 1) & own[:, None] & ~outer).sides
+        counts.scatter_reverse(la.InsertMode.add)
+        counts.scatter_forward()
+        self._free = facets_of(mesh, (counts.array[table] == 1) & own[:, None] & ~outer).sides
         # DOLFINx wants one list of subdomains for all the facet integrals of a form.
         self._subdomains: list[tuple[int, np.ndarray]] = []
         self._ds = ufl.Measure("ds", mesh, subdomain_data=self._subdomains)
@@ -145,6 +157,8 @@ class FittedGeometry(Geometry):
 
     def ds(self, phase: str, patch: Patch) -> Measure:
         """Return the measure of a phase's part of a patch."""
+        if patch.bulk:
+            return self.dx(phase, patch.zone)
         return _within(self._on(patch.facets.sides, phase), patch.zone)
 
     def wall(self, phase: str, zone: Zone | None = None) -> Wall:
@@ -155,6 +169,8 @@ class FittedGeometry(Geometry):
         """Return the area of a patch, whatever covers it."""
         if patch.zone is None:
             return self.mesh.comm.allreduce(float(patch.facets.areas.sum()))
+        if patch.bulk:  # The rule only samples its edge, so other phases would seem to hold some.
+            return integrate(sum(1 * self.ds(phase, patch) for phase in self.phases))
         measure = ufl.Measure("ds", self.mesh, 1, subdomain_data=[(1, patch.facets.sides.ravel())])
         return integrate(1 * _within(measure, patch.zone))
 

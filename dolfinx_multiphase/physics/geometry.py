@@ -90,12 +90,8 @@ class Geometry(ABC):
         return 1
 
 
-def _region(zone: Zone) -> Region:
-    return zone.fold(Region, {"&": operator.and_, "|": operator.or_, "~": operator.invert})
-
-
 def _clipped(region: Region, zone: Zone | None) -> Region:
-    return region if zone is None or zone.cells is not None else region & _region(zone)
+    return region if zone is None or zone.cells is not None else region & zone.region
 
 
 def _weighted(measure: ufl.Measure, zone: Zone | None) -> Measure:
@@ -115,7 +111,7 @@ class CutGeometry(Geometry):
         self.h = ufl.CellDiameter(self.mesh)
         self._body = reduce(operator.or_, (design[name] for name in phases))
         # Integrals over one measure are compiled, and cut, together.
-        self._measures: dict[tuple[str, Patch], ufl.Measure] = {}
+        self._measures: dict[tuple[str, Patch], Measure] = {}
 
     def dx(self, phase: str, zone: Zone | None = None, degree: int | None = None) -> Measure:
         """Return the measure of a phase, within a zone if one is given."""
@@ -125,7 +121,8 @@ class CutGeometry(Geometry):
         """Return the measure of a phase's part of a patch."""
         if (phase, patch) not in self._measures:
             region = _clipped(self.design[phase], patch.zone)
-            self._measures[phase, patch] = ds(region, patch.facets.indices)
+            own = self.dx(phase, patch.zone) if patch.bulk else ds(region, patch.facets.indices)
+            self._measures[phase, patch] = own
         return self._measures[phase, patch]
 
     def wall(self, phase: str, zone: Zone | None = None) -> Wall:
@@ -145,7 +142,23 @@ class CutGeometry(Geometry):
         """Return the area of a patch, whatever covers it."""
         if patch.zone is None:
             return self.mesh.comm.allreduce(float(patch.facets.areas.sum()))
-        return integrate(1 * ds(_region(patch.zone), patch.facets.indices))
+        if not patch.bulk:
+            return integrate(1 * ds(patch.zone.region, patch.facets.indices))
+        if patch.zone.cells is None:
+            return integrate(1 * dx(patch.zone.region))
+        return integrate(patch.zone.cells * ufl.dx(self.mesh))
+
+    def always_covered(self, patch: Patch) -> float:
+        """Return the volume of a bulk patch that the design keeps for the model's phases."""
+        kept = [
+            region
+            for key, region in self.design.kept.items()
+            if set(key if isinstance(key, tuple) else [key]) <= set(self.phases)
+        ]
+        if not kept:
+            return 0.0
+        region = _clipped(reduce(operator.or_, kept), patch.zone)
+        return integrate(1 * _weighted(dx(region), patch.zone))
 
     def volume(self) -> float:
         """Return the volume of the domain, void included, by the divergence theorem."""

@@ -7,7 +7,6 @@ import numpy as np
 
 import ufl
 from dolfinx import fem
-from dolfinx_multiphase.geometry.periodic import lattice_of
 from dolfinx_multiphase.physics.conduction import Conduction
 from dolfinx_multiphase.physics.elasticity import Elasticity
 from dolfinx_multiphase.physics.values import Expr
@@ -57,19 +56,20 @@ class Homogenised:
                 f"Expected a dm.Conduction or a dm.Elasticity, not {type(model).__name__}."
             )
         mesh = model.design.mesh
-        lattice, dim = lattice_of(mesh), mesh.topology.dim
-        if lattice is None or len(lattice.axes) < dim:
+        dim = mesh.topology.dim
+        periods = getattr(mesh, "periods", np.zeros(dim))
+        if not periods.all():
             raise ValueError(
                 "Homogenisation needs a cell that is periodic along every axis. Pass periodic=True "
                 "to dm.minimise or dm.Design."
             )
-        if model.bcs or model._supports or model._loads:
+        if model.bcs or model._supports or model._loads or model._offsets:
             raise ValueError(
                 "The model has supports or loads, but a periodic cell is loaded by its mean strain "
                 "or gradient alone. Leave them out."
             )
-        self._model, self._centre = model, (lattice.low + lattice.periods / 2)[:dim]
-        self._volume = fem.Constant(mesh, lattice.periods[:dim].prod())
+        self._model, self._centre = model, model._places.centre
+        self._volume = fem.Constant(mesh, periods.prod())
         self._gradients = np.eye(dim)
         if isinstance(model, Elasticity):
             dyads = [np.outer(*np.eye(dim)[list(pair)]) for pair in _VOIGT[dim]]
@@ -80,7 +80,7 @@ class Homogenised:
         springs = []
         for name, modulus in moduli.items():
             stiffness = min(SPRINGS * modulus, SOFTEST * min(moduli.values()))
-            springs.append(fem.Constant(mesh, stiffness / lattice.periods.max() ** 2))
+            springs.append(fem.Constant(mesh, stiffness / periods.max() ** 2))
             model.add(springs[-1] * ufl.inner(model.u[name], model.v[name]) * model.dx(name))
         self._a = model.forms()[0]
         self._energy = ufl.replace(self._a, dict.fromkeys(springs, ufl.zero()))

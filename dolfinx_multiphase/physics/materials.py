@@ -25,6 +25,13 @@ class Anisotropic:
         density: Mass per unit volume. Only self-weight, mass and frequencies need it.
         expansion: Strain per degree: one number, or one for each row of ``stiffness``. Only
             thermal strain needs it.
+
+    A material holds only numbers, so making one is not collective.
+
+    Example:
+        >>> ply = dm.Anisotropic([[140e9, 3e9, 0], [3e9, 10e9, 0], [0, 0, 5e9]], density=1600)
+        >>> ply.stiffness.shape
+        (3, 3)
     """
 
     def __init__(
@@ -47,13 +54,17 @@ class Anisotropic:
 
 
 class Isotropic(Anisotropic):
-    """A linear elastic material that is alike in all directions.
+    """A linear elastic material that is alike in all directions. Not collective.
 
     Args:
         young: Young's modulus.
         poisson: Poisson's ratio, above -1 and below 0.5.
         density: As for :class:`Anisotropic`.
         expansion: Likewise.
+
+    Example:
+        >>> float(dm.Isotropic(young=250, poisson=0.25).stiffness[5, 5])  # The shear modulus.
+        100.0
     """
 
     def __init__(
@@ -83,12 +94,16 @@ class NeoHookean(Isotropic):
 
     With :math:`F = I + \nabla u` and :math:`J = \det F`, the energy per unit volume is
     :math:`\frac{\mu}{2} (F : F - 3 - 2 \ln J) + \frac{\lambda}{4} (J^2 - 1 - 2 \ln J)`. At small
-    strains it is :class:`Isotropic` with the same constants.
+    strains it is :class:`Isotropic` with the same constants. Not collective.
 
     Args:
         young: Young's modulus.
         poisson: Poisson's ratio, from 0 to below 0.5.
         density: Mass per unit of undeformed volume.
+
+    Example:
+        >>> dm.NeoHookean(young=2e6, poisson=0.45, density=1100).poisson
+        0.45
     """
 
     def __init__(self, young: float, poisson: float, *, density: float | None = None) -> None:

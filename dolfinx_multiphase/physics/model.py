@@ -76,7 +76,7 @@ class Model:
         self._mesh, self._dim = design.mesh, design.mesh.topology.dim
         self._places, self._given_options = self._geometry.places, petsc_options
         self._scalars = fem.functionspace(self._mesh, ("Lagrange", self.degree))
-        self._patches: dict[Hashable, Patch] = {}
+        self._patches: dict[Hashable, tuple[Patch, Any]] = {}
         self._areas: dict[Patch, float] = {}
         self._kept: list[Patch] = []
         self._upstream: list[Any] = []
@@ -101,17 +101,37 @@ class Model:
             raise TypeError("Expected a UFL form in the model's test functions, such as model.v.")
         return any(w.number() == 1 for w in form.arguments())
 
-    def _patch(self, on: Where, keep: bool = False) -> Patch:
-        """Find a patch. With ``keep``, the model's phases have to cover it."""
-        patch = self._places.patch(on)
+    def _patch(self, on: Where | None, keep: bool = False, within: Any = None) -> Patch:
+        """Find a patch, or a part of the volume. With ``keep``, the phases have to cover it."""
+        if (on is None) == (within is None):
+            raise ValueError(
+                "Give one place: on= for a patch of the mesh's boundary or, where the method takes "
+                "it, within= for a kept part of the volume."
+            )
+        patch = self._places.bulk(within) if on is None else self._places.patch(on)
         # A patch that is named again shares its measures, unless its function now gives another.
-        earlier = self._patches.setdefault(on if isinstance(on, Hashable) else id(on), patch)
+        place = within if on is None else on
+        key = patch.bulk, place if isinstance(place, Integral | str) else id(place)
+        earlier, _ = self._patches.setdefault(key, (patch, place))  # Held, lest its id be reused.
         same = all(map(np.array_equal, earlier.outline(), patch.outline()))
         if self._mesh.comm.allreduce(same, op=MPI.LAND):
             patch = earlier
         if keep and patch not in self._kept:
+            if patch.bulk:
+                self._require_kept(patch)
             self._kept.append(patch)
         return patch
+
+    def _require_kept(self, patch: Patch) -> None:
+        """Refuse a part of the volume that the design could give up, and its load with it."""
+        if isinstance(self._geometry, CutGeometry):
+            share = self._geometry.always_covered(patch) * float(self._per_area(patch))
+            if share < 1 - BARE:
+                raise ValueError(
+                    f"Only {share:.2%} of the part within {patch.name} is kept as one of "
+                    f"{self.phases}, so the design could shed the rest. Give dm.minimise or "
+                    f"dm.Design the same part, as in keep={{{self.phases[0]!r}: part}}."
+                )
 
     def _per_area(self, patch: Patch) -> fem.Constant:
         """Return one over a patch's area."""
@@ -149,7 +169,7 @@ class Model:
             self._require(
                 self._over(patch, lambda _: share),  # noqa: B023
                 lambda covered: covered >= 1 - BARE,
-                f"Part of the patch on {patch.name} is bare, or has no path to a support through "
+                f"Part of {patch.name} is bare, or has no path to a support through "
                 f"{self.phases}. Cover all of it by keep=, and join it to a support.",
             )
             self._guarded.append(patch)

@@ -2,6 +2,7 @@
 """Where things act: patches of the mesh's boundary, and zones of its volume."""
 
 import math
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -14,6 +15,7 @@ import numpy as np
 
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from dolfinx_multiphase.geometry import Region, quadrature
 from dolfinx_multiphase.levelset import level_set
 from dolfinx_multiphase.parallel import collective
 from dolfinx_multiphase.physics.values import Expr, known
@@ -117,28 +119,37 @@ class Zone:
         parts, rule = [zone.fold(leaf, rules) for zone in self.operands], rules[self.operation]
         return rule(*parts) if self.operation == "~" else reduce(rule, parts)
 
+    @property
+    def region(self) -> Region:
+        """The zone as a region, if it is made of level sets."""
+        return self.fold(Region, {"&": operator.and_, "|": operator.or_, "~": operator.invert})
+
 
 @dataclass(frozen=True, eq=False)
 class Patch:
-    """A fixed part of the mesh's boundary.
+    """A fixed place for a load, a support or a response: as a rule, part of the mesh's boundary.
 
     Attributes:
         name: What to call it in a message.
         facets: The facets that it touches.
         whole: Those that stand for it where facets cannot be cut, as in a Dirichlet condition.
         zone: The zone that cuts its edges out of the facets, if any.
+        bulk: Whether it is all of that zone instead. Its area is then a volume, and its facets are
+            those of the cells that it touches.
     """
 
     name: str
     facets: Facets
     whole: Facets
     zone: Zone | None = None
+    bulk: bool = False
 
     def outline(self) -> tuple[np.ndarray, np.ndarray]:
         """Return arrays that are equal, on this rank, for patches that are the same."""
         rules = {"&": np.maximum, "|": np.minimum, "~": np.negative}
-        depth = self.zone.fold(lambda phi: phi.x.array, rules) if self.zone else np.empty(0)
-        return self.facets.indices, depth
+        if self.zone is None or self.zone.cells is not None:
+            return self.facets.indices, np.empty(0)
+        return self.facets.indices, self.zone.fold(lambda phi: phi.x.array, rules)
 
 
 class Places:
@@ -147,9 +158,11 @@ class Places:
     Args:
         design: The design, with its mesh and tags.
         boundary: The facets on the boundary of the design's domain.
+        fitted: Whether the mesh fits the phases, and so may leave out the void.
     """
 
-    def __init__(self, design: Any, boundary: Facets) -> None:
+    def __init__(self, design: Any, boundary: Facets, fitted: bool = False) -> None:
+        self._fitted = fitted
         self._design, self._mesh, self.boundary = design, design.mesh, boundary
         self._bounds = bounds(self._mesh)
         self.centre = self._bounds.mean(axis=0)
@@ -164,14 +177,16 @@ class Places:
                 f"{tag!r} is taken for a {kind} tag, but the design has none. Pass {kind}_tags or "
                 "a tagged mesh to dm.minimise, or give a function of x."
             )
+        names = self._design.tag_names
         if isinstance(tag, str):
-            names = getattr(self._design, "tag_names", {})
             own, number = names[known("tag named", tag, names)][:2]
             if own != dim:
                 raise ValueError(f"The tag {tag!r} has dimension {own}, but must mark {kind}s.")
             tag = number
-        values = np.unique(np.concatenate(self._mesh.comm.allgather(np.unique(tags.values))))
-        return tags.find(known(f"{kind} tag", tag, values.tolist()))
+        numbers = np.concatenate(self._mesh.comm.allgather(np.unique(tags.values))).tolist()
+        if self._fitted:  # A tag that lies in the void has no cells here, but keeps its name.
+            numbers += [entry[1] for entry in names.values() if entry[0] == dim]
+        return tags.find(known(f"{kind} tag", tag, sorted(set(numbers))))
 
     def _evaluated(self, function: Callable, points: np.ndarray) -> np.ndarray:
         """Evaluate a function at points of shape (..., 3)."""
@@ -212,9 +227,28 @@ class Places:
             raise ValueError(
                 f"No facet of the mesh's boundary lies on {patch.name}. The mesh runs from {lower} "
                 f"to {upper}: check the place and its units. A condition must hold at a facet's "
-                "midpoint, so give a narrower patch as a shape, such as dm.box."
+                "midpoint, so give a narrower patch as a shape, such as dm.box. Inside the mesh, "
+                "loads, springs and responses take within= in place of on=."
             )
         return patch
+
+    def bulk(self, within: Any) -> Patch:
+        """Return a part of the volume as a patch, or refuse one that has no cell."""
+        zone = self.zone(within)
+        assert zone is not None
+        tagged = zone.cells is not None
+        cells = self._tagged(within, "cell") if tagged else quadrature(zone.region, 1).cells
+        chosen = np.zeros(cell_facets(self._mesh).shape, bool)
+        chosen[cells] = True
+        facets = facets_of(self._mesh, chosen)
+        name = f"the tag {within!r}" if tagged else "the given shape"
+        if not self._mesh.comm.allreduce(len(facets.indices)):
+            lower, upper = self._bounds.tolist()
+            raise ValueError(
+                f"No cell lies within {name}. The mesh runs from {lower} to {upper}: check the "
+                "place and its units."
+            )
+        return Patch(name, facets, facets, zone, bulk=True)
 
     def _where(self, on: Callable) -> Patch:
         facets, margin = self.boundary, MARGIN * self.extent

@@ -4,9 +4,8 @@
 import numpy as np
 
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 from dolfinx.mesh import Mesh
-from dolfinx_multiphase.parallel import accumulate, owned
 from dolfinx_multiphase.physics.places import Facets, Patch
 from dolfinx_multiphase.problems import LinearProblem
 
@@ -19,6 +18,11 @@ def _measure(mesh: Mesh, facets: Facets) -> ufl.Measure:
     return ufl.Measure("ds", mesh, 1, subdomain_data=[(1, facets.sides.ravel())])
 
 
+def _owned(V: fem.FunctionSpace) -> slice:
+    """Return the place of this rank's own dofs in an array with ghosts."""
+    return slice(V.dofmap.index_map.size_local * V.dofmap.index_map_bs)
+
+
 def nodes_on(V: fem.FunctionSpace, facets: Facets) -> np.ndarray:
     """Return the nodes of a space on some facets, ghosts included. Collective."""
     return fem.locate_dofs_topological(V, V.mesh.topology.dim - 1, facets.indices)
@@ -27,7 +31,10 @@ def nodes_on(V: fem.FunctionSpace, facets: Facets) -> np.ndarray:
 def flux_weights(V: fem.FunctionSpace, facets: Facets) -> np.ndarray:
     """Return the outward flux of each basis function through some facets. Collective."""
     flux = ufl.dot(ufl.TestFunction(V), ufl.FacetNormal(V.mesh)) * _measure(V.mesh, facets)
-    return accumulate(fem.assemble_vector(fem.form(flux))).copy()
+    weights = fem.assemble_vector(fem.form(flux))
+    weights.scatter_reverse(la.InsertMode.add)
+    weights.scatter_forward()
+    return weights.array.copy()
 
 
 def developed_profile(
@@ -65,8 +72,8 @@ def developed_profile(
         fem.Expression(speed * fem.Constant(mesh, direction), V.element.interpolation_points)
     )
     profile.x.scatter_forward()
-    mine = owned(profile.x)
-    return profile.x.array / mesh.comm.allreduce(mine @ flux_weights(V, facets)[: len(mine)])
+    fluxes = profile.x.array * flux_weights(V, facets)
+    return profile.x.array / mesh.comm.allreduce(fluxes[_owned(V)].sum())
 
 
 def balance(velocity: fem.Function, boundary: Facets, closed: bool) -> float:
@@ -75,7 +82,7 @@ def balance(velocity: fem.Function, boundary: Facets, closed: bool) -> float:
     The slightest excess would have to compress the fluid. Collective.
     """
     fluxes = velocity.x.array * flux_weights(velocity.function_space, boundary)
-    mine, comm = fluxes[: len(owned(velocity.x))], velocity.function_space.mesh.comm
+    mine, comm = fluxes[_owned(velocity.function_space)], velocity.function_space.mesh.comm
     entering, leaving = (comm.allreduce(np.maximum(s * mine, 0).sum()) for s in (-1, 1))
     # Walls that slide along themselves have a flux of the size of rounding errors.
     sliding = comm.allreduce(boundary.areas.sum()) * max(

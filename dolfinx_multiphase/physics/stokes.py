@@ -132,16 +132,16 @@ class Stokes(Model):
         self._velocities.append((self._port(on), value))
 
     def inflow(self, rate: float, on: Where) -> None:
-        """Feed a volume per unit time through one flat port, with a fully developed profile."""
+        """Feed ``rate``, a volume per unit time, as developed flow through a flat port ``on``."""
         self.outflow(-float(numbers("rate", rate, ())), on)
 
     def outflow(self, rate: float, on: Where) -> None:
-        """Draw a volume per unit time through one flat port, with a fully developed profile."""
+        """Draw ``rate``, a volume per unit time, as developed flow through a flat port ``on``."""
         rate = float(numbers("rate", rate, ()))
         self._velocities.append((self._port(on), rate))
 
     def opening(self, on: Where, pressure: Any = 0.0) -> None:
-        r"""Open a patch to a pressure :math:`p_0`, by :math:`\mu \partial_n u - p n = -p_0 n`."""
+        r"""Open the patch ``on`` to a pressure p₀: :math:`\mu \partial_n u - p n = -p_0 n`."""
         p0, port = coefficient("pressure", pressure, self._scalars), self._port(on)
         self._openings.append(port)
         # Were even a zero load written, minimise would keep a material there, which may be solid.
@@ -245,7 +245,7 @@ class Stokes(Model):
         return tuple(self._problem.u)
 
     def functional(self, J: ufl.Form) -> Functional:
-        """Return an integral of your own, written with :meth:`solution`, as a functional."""
+        """Return your own integral ``J``, written with :meth:`solution`, as a functional."""
         return self._response(J, [self._problem])
 
     def dissipation(self) -> Functional:
@@ -268,9 +268,11 @@ class Stokes(Model):
         return p * normal - self._mu * ufl.grad(u) * normal + self._penalty * u
 
     def drag(self, direction: Any, within: Any = None) -> Functional:
-        """Return the force of the flow on the solids, along an axis such as "x", or a vector.
+        """Return the force of the flow on the solids.
 
-        ``within`` is a shape, a list of shapes or a cell tag, to count only the solids there.
+        Args:
+            direction: An axis, such as ``"x"``, or a vector of any length.
+            within: A shape, a list of shapes or a cell tag, to count only the solids there.
         """
         along = self._constant(values.unit_vector("direction", direction, self._dim))
         wall, n = self._geometry.wall(self.fluid, self._places.zone(within))

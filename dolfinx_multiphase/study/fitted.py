@@ -3,7 +3,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NoReturn
 
 import numpy as np
 
@@ -22,6 +21,8 @@ from dolfinx_multiphase.study.models import Instance, Model, instantiate
 @dataclass(frozen=True)
 class FittedCheck:
     """The outcome of :func:`check_fitted`. Each list has the objective, and then the constraints.
+
+    The values are the same on all ranks. Printing it compares them in a sentence.
 
     Attributes:
         cut: The values from the cut analysis.
@@ -57,17 +58,6 @@ class FittedCheck:
         for number, (new, old) in enumerate(zip(self.fitted[1:], self.cut[1:]), 1):
             text += f" Constraint {number} is {new:.3g}, against {old:.3g}."
         return text
-
-
-class _PhaseTags(MeshTags):
-    """The phases' numbers, which a model must not take for the cell tags of the user's mesh."""
-
-    def find(self, value: int) -> NoReturn:
-        """Refuse, since the cells would be those of a phase."""
-        raise ValueError(
-            f"The model names the cell tag {value}, but on a fitted mesh the cell tags are the "
-            "phases. Give that part as a shape, such as dm.box(...)."
-        )
 
 
 def check_fitted(model: Model, design: Design, size: float | None = None) -> FittedCheck:
@@ -110,16 +100,24 @@ def compared(
         list(phases),
         fit.fitted.cell_tags,
         None if design.facet_tags is None else fit.fitted.facet_tags,
-        tag_names=design.tag_names,
+        cell_tags=None if design.cell_tags is None else fit.cell_tags,
+        tag_names=_cell_tags_by_name(design) | design.tag_names,
         free_facets=fit.free_facets,
         volume=design._volume,
     )
-    stand_in.cell_tags = _PhaseTags(stand_in.cell_tags._cpp_object)
     returned = model(stand_in)  # type: ignore[arg-type]
     objective, constraints = returned if isinstance(returned, Sequence) else (returned, [])
     constraints = list(constraints) if isinstance(constraints, Sequence) else [constraints]
     values = Instance(design, objective, constraints).values()
     return FittedCheck(list(cut), values.tolist(), fit.fitted, fit.cell_tags, stand_in)
+
+
+def _cell_tags_by_name(design: Design) -> dict[str, tuple[int, int]]:
+    """Name each cell tag by its number, so that one whose cells are all void is still known."""
+    if (tags := design.cell_tags) is None:
+        return {}
+    numbers = np.concatenate(design.mesh.comm.allgather(np.unique(tags.values)))
+    return {str(number): (tags.dim, int(number)) for number in numbers}
 
 
 def _uses_void(design: Design, problems: Sequence[AdjointProblem]) -> bool:

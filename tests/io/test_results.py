@@ -98,8 +98,10 @@ def cooled(design, within=None):
 def test_the_fitted_check_has_the_exact_value_that_linear_elements_miss():
     mesh = unit_mesh(2, 3)
     tags = {"facet_tags": facets_where(mesh, lambda x: x[0] < 1e-9), "tag_names": {"cold": (1, 10)}}
-    cells = dolfinx.mesh.locate_entities(mesh, 2, lambda x: x[0] < 0.34)
-    tags["cell_tags"] = dolfinx.mesh.meshtags(mesh, 2, cells, 1)
+    cells = dolfinx.mesh.locate_entities(mesh, 2, lambda x: x[0] < 2)
+    x, y, _ = dolfinx.mesh.compute_midpoints(mesh, 2, cells).T
+    numbers = np.select([x < 1 / 3, y > 2 / 3], [1, 2]).astype(np.int32)
+    tags["cell_tags"] = dolfinx.mesh.meshtags(mesh, 2, cells[numbers > 0], numbers[numbers > 0])
     design = dm.Design(mesh, ["rod"], keep={"void": dm.box([-1, 0.4], [2, 2])}, **tags)
     check = check_fitted(cooled, design)
     # T = x - x^2 / 2 is quadratic, and its integral over a width of 0.4 is 0.4 / 3.
@@ -107,8 +109,11 @@ def test_the_fitted_check_has_the_exact_value_that_linear_elements_miss():
     assert check.cut[1] == pytest.approx(0.1) and 0.01 < check.difference < 0.04
     assert f"{check.difference:+.2%}" in str(check)
     assert tagged(check.mesh.mesh, check.cell_tags, 1) == pytest.approx(0.4 / 3)
-    with pytest.raises(ValueError, match="as a shape"):
-        cooled(check.design, within=1)
+    # With the source in x < 1 / 3 alone, T = x / 3 - x^2 / 2 there.
+    assert cooled(check.design, within=1)[0].value() == pytest.approx(0.4 / 81)
+    assert cooled(check.design, within=2)[0].value() == 0  # These cells are all void.
+    with pytest.raises(ValueError, match="no cell tag 3"):
+        cooled(check.design, within=3)
 
     result = dm.Result("converged", "Done.", 0.1, [0.0], design, None, [], cooled)
     assert result.check_fitted(0.5).difference == pytest.approx(1 / 3)

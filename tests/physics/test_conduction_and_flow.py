@@ -25,6 +25,36 @@ def test_a_heated_rod_with_convection_on_its_surface():
     assert dm.taylor_test(rods[0]).order == pytest.approx(2, abs=0.1)
 
 
+def test_the_compliance_counts_only_the_heat_that_is_put_in():
+    design = cut_ring(8, [-1, 0.83], ["rod"])
+    body = dm.Conduction(design, rod=2)
+    body.source(3)
+    body.convection(5, ambient=20)
+    power = 3 * design.fraction("rod").value()
+    assert body.compliance().value() == pytest.approx(power * body.mean_temperature().value())
+
+
+def test_convection_needs_a_free_surface():
+    design = dm.Design(rectangle(1, 1, [2, 2]), ["rod"])
+    with pytest.raises(dm.SolveError, match="no free surface"):
+        cooled_rod(design).value()
+    with pytest.raises(ValueError, match="void conducts"):
+        dm.Conduction(design, rod=2, void=1).convection(5)
+
+
+def test_a_cooled_void_takes_heat_from_a_wall_as_its_boundary_layer_does():
+    """The void is half of a gap, whose walls lose h tanh(gap / 2 layer) per degree."""
+    h, layer, errors = 5, 0.3, []
+    for n in (8, 16, 32):
+        design = dm.Design(rectangle(1, 1, [n, n]), ["rod"], start={"rod": lambda x: x[0] - 0.53})
+        body = dm.Conduction(design, rod=2, void=h * layer)
+        body.heat(7, on=LEFT)
+        body.cool(h / layer, ambient=20, phases="void")
+        rise = body.mean_temperature(on=LEFT).value() - 20
+        errors.append(rise / (7 * 0.53 / 2 + 7 / (h * np.tanh(0.47 / layer))) - 1)
+    assert order(errors) > 1.8 and abs(errors[-1]) < 0.001
+
+
 def test_heat_flows_round_an_anisotropic_plate_with_a_linear_temperature():
     conductivity, slope = np.array([[3, 1], [1, 2]]), np.array([2, -1])
     body = dm.Conduction(dm.Design(unit_mesh(2, 3), ["plate"]), plate=conductivity)

@@ -142,6 +142,35 @@ def test_a_patch_is_a_tag_its_name_or_a_function():
             solid.load((4, 0), on=on)
 
 
+def test_loads_springs_and_responses_within_kept_parts():
+    """A bar, pulled through one band and sprung in another, stretches as it does in 1D."""
+    band, end = dm.box([0.6, -1], [0.9, 2]), dm.box([-1, -1], [0.1, 2])
+    hole = {"void": dm.ball([0.35, 0.5], 0.17)}
+
+    def pulled(design, stiffness=None):
+        solid = dm.Elasticity(design, cork=CORK, thickness=0.5)
+        solid.spring(stiffness, within=end) if stiffness else solid.fix(LEFT)
+        solid.load((4, 0), within=band)
+        return solid.displacement("x", within=band)
+
+    design = dm.Design(unit_mesh(2, 10), ["cork"], keep={"cork": [band, end]})
+    # The band's mean displacement is that of a point a third of the way into it.
+    assert pulled(design).value() == pytest.approx(4 * 0.7, rel=0.005)
+    assert pulled(design, 0.5).value() == pytest.approx(4 / 0.5 + 4 * (0.7 - 0.2 / 3), rel=0.005)
+    assert dm.check_fitted(pulled, design).objective == pytest.approx(4 * 0.7, rel=0.005)
+    holed = dm.Design(unit_mesh(2, 10), ["cork"], keep={"cork": [band, end]}, start=hole)
+    assert dm.taylor_test(pulled(holed)).order == pytest.approx(2, abs=0.1)
+    square = unit_mesh(2, 10)
+    tags = tagged(square, 2, lambda x: band(x) < 0)
+    solid = dm.Elasticity(dm.Design(square, ["cork"], keep={"cork": 1}, cell_tags=tags), cork=CORK)
+    solid.fix(LEFT)
+    solid.load((4, 0), within=1)
+    assert solid.displacement("x", RIGHT).value() == pytest.approx(4 * 0.75 / 2, rel=0.005)
+    half = dm.Design(unit_mesh(2, 10), ["cork"], keep={"cork": [dm.box([0.75, -1], [2, 2]), end]})
+    with pytest.raises(ValueError, match=r"Only 50\.00% of the part"):
+        pulled(half)
+
+
 @pytest.mark.parametrize("void", [dm.ball([1, 0.5], 0.3), lambda x: abs(x[0] - 0.5) - 0.2])
 def test_a_load_that_is_bare_or_cut_off_is_refused(void):
     solid = dm.Elasticity(dm.Design(unit_mesh(2, 8), ["steel"], start={"void": void}), steel=STEEL)
