@@ -96,10 +96,17 @@ def form(
 
     Cut and ordinary measures can be mixed. The result follows the level sets' current values with
     no recompilation, so assembling it is collective. A matrix's sparsity changes as they move:
-    create the matrix anew.
+    create the matrix anew. Compiling is collective, and the arguments are those of DOLFINx.
 
     Returns:
         A :class:`dolfinx.fem.Form` for the stock assemblers, or lists of them.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> left = dm.Region(dm.level_set(square, lambda x: x[0] - 0.3))
+        >>> area = dm.form(1 * dm.dx(left))
+        >>> round(square.comm.allreduce(dolfinx.fem.assemble_scalar(area)), 9)
+        0.3
     """
     if isinstance(entity_maps, Iterable):
         entity_maps = list(entity_maps)
@@ -184,7 +191,17 @@ def options_of(J: ufl.Form | fem.Form) -> Options:
 
 
 def integrate(J: ufl.Form | fem.Form) -> float:
-    """Assemble a functional and sum it over all ranks. A result that is not finite raises."""
+    """Assemble a functional and sum it over all ranks. A result that is not finite raises.
+
+    Args:
+        J: A UFL functional, or the result of :func:`form` for one.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> left = dm.Region(dm.level_set(square, lambda x: x[0] - 0.3))
+        >>> round(dm.integrate(1 * dm.dx(left)), 9)
+        0.3
+    """
     source = functional_source(J)
     if source.empty():
         return 0.0

@@ -80,7 +80,7 @@ def _spread(mesh: Background, cells: np.ndarray, bodies: np.ndarray, anchored: n
 def isolated_volumes(
     region: Region, *, facets: npt.ArrayLike | None = None, vertices: npt.ArrayLike | None = None
 ) -> fem.Function:
-    """Mark the material of a region that has no path through the region to an anchor.
+    """Mark the material of a region that has no path through the region to an anchor. Collective.
 
     On a :func:`periodic_mesh`, paths go on across the faces. If no anchors are given there, the
     islands are the bodies that are not joined to any of their own images.
@@ -94,6 +94,13 @@ def isolated_volumes(
         A DG0 function that holds the isolated fraction of each cell's material. That is 1 on
         islands and 0 elsewhere, unless a cell holds both kinds. It follows the level sets, and
         it is not differentiated.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> ends = dm.Region(dm.level_set(square, lambda x: 0.3 - abs(x[0] - 0.5)))
+        >>> clamp = dolfinx.mesh.locate_entities_boundary(square, 1, lambda x: x[0] < 1e-9)
+        >>> round(dm.integrate(dm.isolated_volumes(ends, facets=clamp) * dm.dx(ends)), 9)
+        0.2
     """
     mesh = background(check_regions(region)[0].mesh)
     mesh.require_ghosts()

@@ -140,6 +140,8 @@ class Region(Domain):
 class Surface(Domain):
     """An oriented surface between two regions, made by :func:`interface` or :func:`boundary`.
 
+    Those have examples. Making one is not collective.
+
     Args:
         a: The region that the normal points out of.
         b: The region that it points into.

@@ -66,6 +66,11 @@ def plot_field(
 
     Returns:
         The figure on rank 0, and ``None`` elsewhere.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> phi = dm.level_set(square, lambda x: x[0] - 0.3)
+        >>> figure = dm.plot_field({"steel": dm.Region(phi)}, phi, label="distance")
     """
     mesh = check_phases(phases)
     fields, moves = (

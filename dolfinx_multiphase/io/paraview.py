@@ -37,6 +37,11 @@ class ParaViewWriter:
 
     Raises:
         FileExistsError: If there is a series, and neither ``resume`` nor ``overwrite`` is set.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> phi = dm.level_set(square, lambda x: x[0] - 0.3)
+        >>> dm.ParaViewWriter("plate.pvd", dm.Region(phi), {"phi": phi}).write(0.0)
     """
 
     def __init__(

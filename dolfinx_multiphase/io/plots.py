@@ -50,6 +50,11 @@ def plot_design(
 
     Returns:
         The figure on rank 0, and ``None`` elsewhere.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> left = dm.Region(dm.level_set(square, lambda x: x[0] - 0.3))
+        >>> figure = dm.plot_design({"steel": left})
     """
     mesh = check_phases(phases)
     planes = planes_of(mirror, mesh)
@@ -100,6 +105,9 @@ def plot_history(
 
     Returns:
         The figure on rank 0, and ``None`` elsewhere.
+
+    Example:
+        >>> figure = dm.plot_history([{"iteration": i, "objective": 2.0**-i} for i in range(8)])
     """
     with collective(comm):
         if comm.rank != 0:
@@ -136,7 +144,17 @@ def plot_history(
 def to_pyvista(
     domain: Region | Surface, fields: Mapping[str, Field] | None = None
 ) -> pyvista.UnstructuredGrid:
-    """Return this rank's true cut pieces, with fields on them, as a PyVista grid. Collective."""
+    """Return this rank's true cut pieces, with fields on them, as a PyVista grid. Collective.
+
+    Args:
+        domain: A region or a surface.
+        fields: Functions or UFL expressions on its mesh, by name.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> phi = dm.level_set(square, lambda x: x[0] - 0.3)
+        >>> grid = dm.to_pyvista(dm.Region(phi), {"phi": phi})
+    """
     pieces = sample(domain, {} if fields is None else fields)
     with collective(domain.mesh.comm):
         grid = need("pyvista").UnstructuredGrid({pieces.cell_type: pieces.cells}, pieces.points)

@@ -45,6 +45,11 @@ def write_stl(
 
     Raises:
         ValueError: If the region is not 3D, or too far from the origin for single precision.
+
+    Example:
+        >>> cube = dolfinx.mesh.create_unit_cube(MPI.COMM_WORLD, 2, 2, 2)
+        >>> slab = dm.Region(dm.level_set(cube, lambda x: x[2] - 0.3))
+        >>> dm.write_stl("slab.stl", slab, mirror={"z": 0}, scale=1000)
     """
     check_path(path)
     if not isinstance(region, Region):

@@ -36,6 +36,11 @@ def write_svg(
         mirror: Planes of symmetry on the mesh's boundary to complete them by, as ``{"y": 0}``.
         scale: The millimetres in one unit of the mesh, such as 1000 for metres, for a drawing of
             true size. By default the drawing is 160 mm across.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> left = dm.Region(dm.level_set(square, lambda x: x[0] - 0.3))
+        >>> dm.write_svg("plate.svg", {"plate": left}, scale=1000)
     """
     check_path(path)
     mesh = check_phases(phases)

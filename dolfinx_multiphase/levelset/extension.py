@@ -21,6 +21,8 @@ from dolfinx_multiphase.problems.system import System
 class HilbertianExtension:
     r"""Solve :math:`(g, w) + (\alpha^2 h^2 \nabla g, \nabla w) = dJ(w)` for the gradient g.
 
+    Collective.
+
     The matrix is assembled and factorised once. Moving a boundary outwards at speed g lowers J.
     On a :func:`periodic_mesh`, g and w are periodic.
 
@@ -30,6 +32,16 @@ class HilbertianExtension:
         fixed: Where g is zero: the cells that now hold part of a region, or a list of local dofs.
         petsc_options: Options of the KSP, such as :func:`amg_options`. The default is direct.
         petsc_options_prefix: The prefix under which the command line can override them.
+
+    Example:
+        The integral of the speed is the sum of the derivative's entries.
+
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> phi = dm.level_set(square, lambda x: x[0] - 0.3)
+        >>> (dJ,) = dm.shape_gradient(1 * dm.dx(dm.Region(phi)), [phi])
+        >>> speed = dm.HilbertianExtension(phi.function_space)(dJ)
+        >>> round(dm.integrate(speed * ufl.dx), 9)
+        -1.0
     """
 
     def __init__(

@@ -37,6 +37,13 @@ def from_stl(path: str | os.PathLike, scale: float = 1.0, *, max_bytes: int = 30
     Raises:
         ValueError: If the file is truncated or too large, or its surface is open. When the shape
             is put on a mesh, also if it lies outside that, or is plainly in other units.
+
+    Example:
+        >>> cube = dolfinx.mesh.create_unit_cube(MPI.COMM_WORLD, 2, 2, 2)
+        >>> slab = dm.Region(dm.level_set(cube, lambda x: x[2] - 0.3))
+        >>> dm.write_stl("slab.stl", slab)
+        >>> dm.from_stl("slab.stl")(np.array([[0.5], [0.5], [1]])).round(6).tolist()
+        [0.7]
     """
     if not (isinstance(scale, Real) and 0 < scale < np.inf):
         raise ValueError(f"scale must be a positive number, not {scale!r}.")
@@ -90,6 +97,13 @@ def from_image(
         upper: Its upper right corner.
         threshold: The shade of the outline, from 0 for the background's to 1 for the strongest.
         inside: Which pixels are the shape. Transparent ones never are.
+
+    Example:
+        >>> from PIL import Image
+        >>> path = f"drawing_{MPI.COMM_WORLD.rank}.png"
+        >>> Image.fromarray(np.uint8([[0, 255]])).save(path)
+        >>> dm.from_image(path, (0, 0), (2, 1))(np.array([[0.5], [0.5], [0]])).tolist()
+        [-0.5]
     """
     if inside not in ("dark", "light"):
         raise ValueError(f'inside must be "dark" or "light", not {inside!r}.')

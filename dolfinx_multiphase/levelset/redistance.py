@@ -30,6 +30,13 @@ class GeometricReinitialisation:
         V: The level sets' space.
         width: If given, distances are capped at this many local cell diameters. That is quicker,
             and each rank then hears only from its neighbours.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> phi = dm.level_set(square, lambda x: 50 * (x[0] - 0.3))
+        >>> dm.GeometricReinitialisation(phi.function_space)(phi)
+        >>> np.allclose(phi.x.array, phi.function_space.tabulate_dof_coordinates()[:, 0] - 0.3)
+        True
     """
 
     def __init__(self, V: fem.FunctionSpace, width: float | None = None) -> None:

@@ -20,7 +20,16 @@ from dolfinx_multiphase.parallel import collective
 
 
 def ball(centre: ArrayLike, radius: float) -> Solid:
-    """Return the signed distance to a disc or a ball."""
+    """Return the signed distance to a disc or a ball. Not collective.
+
+    Args:
+        centre: Two coordinates, or three.
+        radius: The radius.
+
+    Example:
+        >>> dm.ball((0, 0), 1)(np.array([[3], [4], [0]])).tolist()
+        [4.0]
+    """
     (c,) = _columns(centre=centre)
     _check_radius(radius)
     return Solid(
@@ -29,7 +38,18 @@ def ball(centre: ArrayLike, radius: float) -> Solid:
 
 
 def box(lower: ArrayLike, upper: ArrayLike) -> Solid:
-    """Return the signed distance to the axis-aligned box with these opposite corners."""
+    """Return the signed distance to the axis-aligned box with these opposite corners.
+
+    Not collective.
+
+    Args:
+        lower: The corner with the least coordinates: two, or three.
+        upper: The opposite corner, which is greater on every axis.
+
+    Example:
+        >>> dm.box((0, 0), (4, 2))(np.array([[2], [0.5], [0]])).tolist()
+        [-0.5]
+    """
     a, b = _corners(lower, upper)
 
     def distance(x: np.ndarray) -> np.ndarray:
@@ -42,7 +62,14 @@ def box(lower: ArrayLike, upper: ArrayLike) -> Solid:
 
 
 def half_space(point: ArrayLike, normal: ArrayLike) -> Solid:
-    """Return the signed distance to a plane through ``point``; ``normal`` points outwards."""
+    """Return the signed distance to a plane through ``point``; ``normal`` points outwards.
+
+    Not collective.
+
+    Example:
+        >>> dm.half_space((0, 1), (0, 5))(np.array([[7], [3], [0]])).tolist()
+        [2.0]
+    """
     p, n = _columns(point=point, normal=normal)
     n = _unit(n, "normal")
     return Solid(lambda x: ((x[: len(p)] - p) * n).sum(axis=0))
@@ -51,10 +78,16 @@ def half_space(point: ArrayLike, normal: ArrayLike) -> Solid:
 def cylinder(point: ArrayLike, axis: ArrayLike, radius: float) -> Solid:
     """Return the signed distance to an endless cylinder (in 2D, a strip) about a line.
 
+    Not collective.
+
     Args:
         point: A point on the line.
         axis: The line's direction, of any length.
         radius: Distance from the line to the surface.
+
+    Example:
+        >>> dm.cylinder((0, 0, 0), (0, 0, 1), 1)(np.array([[3], [4], [9]])).tolist()
+        [4.0]
     """
     p, t = _columns(point=point, axis=axis)
     t = _unit(t, "axis")
@@ -70,6 +103,8 @@ def cylinder(point: ArrayLike, axis: ArrayLike, radius: float) -> Solid:
 def hole_lattice(lower: ArrayLike, upper: ArrayLike, counts: ArrayLike, radius: float) -> Solid:
     """Return the signed distance to a material with a grid of round holes, positive in them.
 
+    Not collective.
+
     The box is divided into equal blocks, with a hole at the centre of each. The material goes on
     beyond the box. Where holes overlap, the value in them is a lower bound on the distance.
 
@@ -78,6 +113,10 @@ def hole_lattice(lower: ArrayLike, upper: ArrayLike, counts: ArrayLike, radius: 
         upper: Its upper corner.
         counts: Number of holes along each axis, or one number for all axes.
         radius: Radius of the holes.
+
+    Example:
+        >>> dm.hole_lattice((0, 0), (4, 2), (2, 1), 0.5)(np.array([[3], [1], [0]])).tolist()
+        [0.5]
     """
     a, b = _corners(lower, upper)
     _check_radius(radius)
@@ -102,7 +141,7 @@ def from_array(
     *,
     image: bool = False,
 ) -> Solid:
-    """Return the signed distance, to within a pixel, to a set of pixels or voxels.
+    """Return the signed distance, to within a pixel, to a set of pixels or voxels. Not collective.
 
     The array fills the box. Its outermost pixels go on beyond it, so the box's sides are no part
     of the shape's boundary.
@@ -113,6 +152,11 @@ def from_array(
         upper: Its upper corner.
         threshold: Numbers above this are inside. In a boolean array, true is inside.
         image: Take the array as ``[row, column]`` or ``[z, row, column]``, top row first.
+
+    Example:
+        >>> left_half = dm.from_array([[True], [False]], (0, 0), (2, 1))
+        >>> left_half(np.array([[0.5], [0.5], [0]])).tolist()
+        [-0.5]
     """
     a, b = _corners(lower, upper)
     values = np.asarray(array)
@@ -149,6 +193,12 @@ def level_set(
         mesh_or_space: A scalar P1 space, or a mesh on which to make one.
         shape: Any callable from points of shape ``(3, n)`` to ``n`` values, negative inside.
         name: The function's name.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> phi = dm.level_set(square, dm.box((0, 0), (1, 1)) - dm.ball((0, 0), 0.5))
+        >>> square.comm.allreduce(float(phi.x.array.max()), op=MPI.MAX)
+        0.5
     """
     V = mesh_or_space
     if isinstance(V, dolfinx.mesh.Mesh):

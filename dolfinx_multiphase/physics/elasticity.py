@@ -30,8 +30,8 @@ class Elasticity(SupportedSolid, LoadedSolid):
     r"""A solid in equilibrium, :math:`-\operatorname{div} \sigma(u) = f`. All is collective.
 
     The phases are bonded to each other, and free where they face the void. Material that the
-    supports do not hold carries no load, has no mass, and rests on weak springs. Set all supports
-    and loads before asking for a response.
+    supports do not hold carries no load, has no weight or inertia, and rests on weak springs. Set
+    all supports and loads before asking for a response.
 
     Where a method takes ``on``, that is a patch of the mesh's boundary: a facet tag's number or
     name, a shape such as :func:`box`, or a function of x that is true on it. ``within`` is a part

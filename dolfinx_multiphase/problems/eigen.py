@@ -32,7 +32,7 @@ type Blocks = ufl.Form | Sequence[Sequence[ufl.Form | None]]
 
 
 class EigenProblem(AdjointProblem):
-    """The smallest eigenvalues of a(u, v) = λ b(u, v), on the dofs that ``a`` reaches.
+    """The smallest eigenvalues of a(u, v) = λ b(u, v), on the dofs that ``a`` reaches. Collective.
 
     Both forms must be symmetric. Zero eigenvalues are included, and a repeated one appears as often
     as it has modes. Where ``b`` is indefinite, as in buckling, negative ones are left out.
@@ -55,6 +55,16 @@ class EigenProblem(AdjointProblem):
     Attributes:
         eigenvalues: Those of the last solve, ascending.
         modes: Their modes, with b(u, u) = 1. Each is a function, or a list with one for each field.
+
+    Example:
+        A free unit square has the eigenvalues 0 and π².
+
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 12, 12)
+        >>> V = dolfinx.fem.functionspace(square, ("Lagrange", 1))
+        >>> u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        >>> a, b = ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx, u * v * ufl.dx
+        >>> np.round(dm.EigenProblem(a, b, count=2).solve() / np.pi**2, 1).tolist()
+        [0.0, 1.0]
     """
 
     _system: System

@@ -31,12 +31,28 @@ class _Elementary(Composition):
 
 
 def log(functional: Functional) -> Functional:
-    """Return the natural logarithm of a positive functional."""
+    """Return the natural logarithm of a positive functional. Not collective.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> phi = dm.level_set(square, lambda x: x[0] - 0.3)
+        >>> area = dm.ReducedFunctional(1 * dm.dx(dm.Region(phi)), [phi])
+        >>> round(dm.log(area / 0.3).value() + 1, 9)
+        1.0
+    """
     return _Elementary(math.log, lambda a: 1 / a, functional)
 
 
 def exp(functional: Functional) -> Functional:
-    """Return the exponential of a functional."""
+    """Return the exponential of a functional. Not collective.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> phi = dm.level_set(square, lambda x: x[0] - 0.3)
+        >>> area = dm.ReducedFunctional(1 * dm.dx(dm.Region(phi)), [phi])
+        >>> round(dm.exp(area - 0.3).value(), 9)
+        1.0
+    """
     return _Elementary(math.exp, math.exp, functional)
 
 
@@ -80,7 +96,7 @@ class _Extreme(Composition):
 def smooth_max(
     functionals: Iterable[Functional | float], p: float | None = None, *, width: float | None = None
 ) -> Functional:
-    r"""Return a differentiable upper bound on the largest of some functionals.
+    r"""Return a differentiable upper bound on the largest of some functionals. Not collective.
 
     By default it is the p-norm :math:`(\sum_i f_i^p)^{1/p}`, which suits positive values in any
     units. For n values it exceeds their maximum by a factor of at most :math:`n^{1/p}`.
@@ -91,6 +107,13 @@ def smooth_max(
         width: For values of either sign, give this in place of ``p``, in their units. The result is
             then the Kreisselmeier-Steinhauser function :math:`w \log \sum_i e^{f_i / w}`, which
             exceeds the maximum by at most :math:`w \log n`.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> phi = dm.level_set(square, lambda x: x[0] - 0.3)
+        >>> area = dm.ReducedFunctional(1 * dm.dx(dm.Region(phi)), [phi])
+        >>> round(dm.smooth_max([area, 0.4], p=2).value(), 9)
+        0.5
     """
     return _Extreme(1, functionals, p, width)
 
@@ -98,10 +121,17 @@ def smooth_max(
 def smooth_min(
     functionals: Iterable[Functional | float], p: float | None = None, *, width: float | None = None
 ) -> Functional:
-    r"""Return a differentiable lower bound on the least of some functionals.
+    r"""Return a differentiable lower bound on the least of some functionals. Not collective.
 
     It is :math:`(\sum_i f_i^{-p})^{-1/p}` or :math:`-w \log \sum_i e^{-f_i / w}`, with the
     arguments of :func:`smooth_max`. It is symmetric in the :math:`f_i`, so for eigenvalues it stays
     differentiable where they cross.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> phi = dm.level_set(square, lambda x: x[0] - 0.3)
+        >>> area = dm.ReducedFunctional(1 * dm.dx(dm.Region(phi)), [phi])
+        >>> round(dm.smooth_min([area, 0.4], p=2).value(), 9)
+        0.24
     """
     return _Extreme(-1, functionals, p, width)

@@ -63,10 +63,17 @@ class Functional:
 
     Functionals combine with numbers and each other by ``+``, ``-``, ``*``, ``/`` and ``**``,
     and by :func:`log`, :func:`exp`, :func:`smooth_max` and :func:`smooth_min`. Comparing by ``<=``
-    or ``>=`` gives an inequality constraint.
+    or ``>=`` gives an inequality constraint. Only evaluating and differentiating are collective.
 
     Attributes:
         level_sets: The level sets that :meth:`gradient` differentiates by.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> phi = dm.level_set(square, lambda x: x[0] - 0.3)
+        >>> area = dm.ReducedFunctional(1 * dm.dx(dm.Region(phi)), [phi])
+        >>> round((1 - area**2).value(), 9)
+        0.91
     """
 
     level_sets: list[fem.Function]
@@ -137,7 +144,17 @@ class Functional:
 
 @dataclass(frozen=True)
 class Inequality:
-    """The constraint that a functional is at most zero, as made by ``<=`` and ``>=``."""
+    """The constraint that a functional is at most zero, as made by ``<=`` and ``>=``.
+
+    Making one is not collective.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> phi = dm.level_set(square, lambda x: x[0] - 0.3)
+        >>> area = dm.ReducedFunctional(1 * dm.dx(dm.Region(phi)), [phi])
+        >>> round((area >= 0.5).functional.value(), 9)  # It is broken by this much.
+        0.2
+    """
 
     functional: Functional
 
@@ -149,7 +166,7 @@ class Inequality:
 
 
 class ReducedFunctional(Functional):
-    """An integral as a function of the level sets, with its states solved for.
+    """An integral as a function of the level sets, with its states solved for. Collective.
 
     Args:
         J: A UFL functional, or the result of :func:`form` for one, whose compiler options then
@@ -159,6 +176,14 @@ class ReducedFunctional(Functional):
             Those that do not are never solved. Any other function is held fixed, with a warning
             if it is the solution of a problem that is left out.
         method: As for :func:`shape_gradient`.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> phi = dm.level_set(square, lambda x: x[0] - 0.3)
+        >>> area = dm.ReducedFunctional(1 * dm.dx(dm.Region(phi)), [phi])
+        >>> phi.x.array[:] -= 0.1
+        >>> round(area.value(), 9)
+        0.4
     """
 
     #: A problem by whose solution the integral is known to have no derivative.

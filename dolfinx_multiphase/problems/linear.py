@@ -20,7 +20,7 @@ from dolfinx_multiphase.problems.system import System
 
 
 class LinearProblem(Problem):
-    """The problem a(u, v) = L(v), solved on the dofs that ``a`` reaches.
+    """The problem a(u, v) = L(v), solved on the dofs that ``a`` reaches. Collective.
 
     The other dofs are set to zero, or to their Dirichlet values. The factorisation is kept for as
     long as the matrix stays the same, and adjoints reuse it.
@@ -36,6 +36,15 @@ class LinearProblem(Problem):
         petsc_options_prefix: The prefix under which the command line can override them.
         form_compiler_options: As for :func:`dolfinx.fem.form`.
         jit_options: Likewise. Both also apply to the adjoint and the shape gradient.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> phi = dm.level_set(square, lambda x: x[0] - 0.3)
+        >>> u, v = ufl.TrialFunction(phi.function_space), ufl.TestFunction(phi.function_space)
+        >>> dx = dm.dx(dm.Region(phi))
+        >>> w = dm.LinearProblem(u * v * dx, 2 * v * dx).solve()
+        >>> round(dm.integrate(w * dx), 9)
+        0.6
     """
 
     def __init__(

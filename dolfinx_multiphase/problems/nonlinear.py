@@ -27,6 +27,8 @@ from ufl.algorithms import expand_derivatives
 class NonlinearProblem(Problem):
     """The problem F(u; v) = 0, solved by Newton's method on the dofs that ``F`` reaches.
 
+    Collective.
+
     Newton's method starts from the values in ``u``. Dofs that have become active since the last
     solve are first filled by linear extrapolation from their neighbours. If that fails, it starts
     again from the values u0 that ``u`` had at the first solve, and if need be steps the load: it
@@ -45,6 +47,15 @@ class NonlinearProblem(Problem):
 
     Attributes:
         iterations: The number of Newton steps in the last solve, failed attempts included.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> phi = dm.level_set(square, lambda x: x[0] - 0.3)
+        >>> w, v = dolfinx.fem.Function(phi.function_space), ufl.TestFunction(phi.function_space)
+        >>> dx = dm.dx(dm.Region(phi))
+        >>> _ = dm.NonlinearProblem((w**2 + w - 6) * v * dx, w).solve()
+        >>> round(dm.integrate(w * dx), 6)
+        0.6
     """
 
     def __init__(

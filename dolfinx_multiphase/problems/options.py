@@ -14,11 +14,18 @@ _prefixes = itertools.count()
 
 
 def amg_options(rtol: float = 1e-10) -> dict[str, Any]:
-    """Return ``petsc_options`` for conjugate gradients with algebraic multigrid.
+    """Return ``petsc_options`` for conjugate gradients with algebraic multigrid. Not collective.
 
     They suit symmetric positive definite problems, which need a ghost penalty of about 0.1 and a
     Nitsche penalty of about 20, both relative to the stiffness. Vector problems are given their
     rigid-body modes. For a matrix that is not symmetric, add ``{"ksp_type": "gmres"}``.
+
+    Args:
+        rtol: The relative residual at which to stop.
+
+    Example:
+        >>> dm.amg_options()["pc_type"]
+        'gamg'
     """
     number("rtol", rtol)
     return {

@@ -18,7 +18,7 @@ from dolfinx_multiphase.problems.functional import Functional
 
 @dataclass(frozen=True)
 class TaylorResult:
-    """The outcome of :func:`taylor_test`.
+    """The outcome of :func:`taylor_test`. It is the same on all ranks.
 
     Attributes:
         derivative: The directional derivative that the gradient predicts.
@@ -70,6 +70,13 @@ def taylor_test(
 
     Returns:
         The remainders, and their ``order``. The level sets are left as they were.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> phi = dm.level_set(square, lambda x: x[0] - 0.3)
+        >>> area = dm.ReducedFunctional(1 * dm.dx(dm.Region(phi)), [phi])
+        >>> round(dm.taylor_test(area**2).order)
+        2
     """
     expect("functional", functional, Functional, "a dm.ReducedFunctional, or arithmetic on some")
     moved = listed("level_sets", level_sets, fem.Function, "functions") or functional.level_sets

@@ -40,6 +40,13 @@ def read_mesh(path: str | os.PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> MeshD
 
     Raises:
         ValueError: If the file is damaged, or holds other cells or a curved surface.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> with dolfinx.io.XDMFFile(square.comm, "square.xdmf", "w") as file:
+        ...     file.write_mesh(square)
+        >>> dm.read_mesh("square.xdmf").mesh.topology.index_map(2).size_global
+        32
     """
     with collective(comm):
         path = existing(path)

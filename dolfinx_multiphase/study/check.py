@@ -26,6 +26,8 @@ TOLERANCE = 1e-3
 class Check:
     """The outcome of :func:`check_design`. Each list has the objective, and then the constraints.
 
+    The values are the same on all ranks.
+
     Attributes:
         design: The same design on the finer mesh.
         coarse: The values on the design's own mesh.
@@ -69,6 +71,13 @@ def check_design(model: Model, design: Design) -> Check:
     Args:
         model: As for :func:`minimise`.
         design: The design.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> design = dm.Design(square, ["steel"], start={"steel": lambda x: x[0] - 0.3})
+        >>> check = dm.check_design(lambda design: design.fraction("steel"), design)
+        >>> round(check.objective, 9), check.unresolved
+        (0.3, '')
     """
     return checked(model, instantiate(model, design))
 

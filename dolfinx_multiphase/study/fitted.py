@@ -74,6 +74,12 @@ def check_fitted(model: Model, design: Design, size: float | None = None) -> Fit
     Raises:
         TypeError: If the model integrates over ``design[name]`` in forms of its own.
         SolveError: If the true shape does not carry its loads.
+
+    Example:
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> design = dm.Design(square, ["steel"], start={"steel": lambda x: x[0] - 0.3})
+        >>> round(dm.check_fitted(lambda design: design.fraction("steel"), design).objective, 9)
+        0.3
     """
     instance = instantiate(model, design)
     return compared(model, instance, instance.values().tolist(), size)

@@ -85,6 +85,21 @@ def minimise(
 
     Raises:
         FileExistsError: If the folder holds results, and neither of its two flags is set.
+
+    Example:
+        One step towards less material. The manual's tutorial has a whole problem.
+
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> result = dm.minimise(
+        ...     lambda design: (design.fraction("steel"), []),
+        ...     square,
+        ...     ["steel"],
+        ...     start={"steel": dm.ball((0.5, 0.5), 0.3)},
+        ...     max_iterations=1,
+        ...     progress=False,
+        ... )
+        >>> result.status, result.objective < result.history[0].objective
+        ('max_iterations', True)
     """
     if resume and output is None:
         raise ValueError("resume=True needs the output folder to resume from.")
