@@ -164,8 +164,8 @@ class Conduction(Elliptic):
                     lambda size: size > 0,
                     "The heat has nowhere to go: the design has no free surface for convection, or "
                     "none of the phase that is cooled. The mesh's own boundary is insulated, and "
-                    "dm.minimise starts from the solid. Leave a margin round the part, as in "
-                    "keep={'void': ~dm.box(...)}, or give start=.",
+                    "dm.minimise starts from the solid. Give it a start that has a surface, as in "
+                    f"start={{{self.phases[0]!r}: dm.ball(...)}}.",
                 )
             return 1
         attached = super()._attached
