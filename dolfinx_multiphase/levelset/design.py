@@ -23,6 +23,7 @@ from dolfinx_multiphase.levelset.locating import carried_tags, interpolated
 from dolfinx_multiphase.levelset.parts import Part, flattened
 from dolfinx_multiphase.levelset.redistance import GeometricReinitialisation
 from dolfinx_multiphase.levelset.vertices import Vertices
+from dolfinx_multiphase.parallel import anywhere
 from dolfinx_multiphase.problems import Functional, ReducedFunctional
 from dolfinx_multiphase.readers.meshes import Domain, TagNames
 
@@ -257,9 +258,7 @@ class Design:
         """Return the signed distance to each column's zero set, capped at ``WIDTH`` cells."""
         work, far, columns = fem.Function(self._V), WIDTH * self._vertices.sizes, []
         for column in values.T:
-            inside = self.mesh.comm.allreduce(
-                np.array([np.any(column < 0), np.any(column >= 0)]) * 1
-            )
+            inside = anywhere(self.mesh.comm, [np.any(column < 0), np.any(column >= 0)])
             work.x.array[:] = column if inside.all() else -far if inside[0] else far
             (reinitialise or self._redistance)(work)
             columns.append(work.x.array.copy())

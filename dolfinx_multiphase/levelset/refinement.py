@@ -123,13 +123,13 @@ def mesh_for(design: Design, size: float, everywhere: bool = False, bulk: int = 
 def _graded(design: Design, mesh: Mesh, size: float) -> Mesh:
     """Refine a mesh towards its re-entrant corners, to ``GRADING`` times finer than ``size``."""
     corners = design._reentrant
-    while mesh.comm.allreduce(len(corners)):
+    while anywhere(mesh.comm, len(corners)):
         sizes = diameters(mesh)
         cells = np.flatnonzero(sizes > SLACK * size / GRADING[mesh.topology.dim])
         middles = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]].mean(axis=1)
         reach = BAND * sizes[cells]
         wanted = design._vertices.nearest(corners, middles, reach.max(initial=0))[0] < reach
-        if not mesh.comm.allreduce(np.count_nonzero(wanted)):
+        if not anywhere(mesh.comm, wanted.any()):
             break
         mesh = split(mesh, cells[wanted], longest_only=True)
     return mesh

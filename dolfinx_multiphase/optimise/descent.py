@@ -159,7 +159,7 @@ class Descent:
             fraction * memory.length * h,
             momentum,
             fraction * LONGEST * h,
-            -fraction * np.clip(misses, -relaxing, mending),
+            -fraction * (np.clip(misses, -relaxing, mending) + (memory.drifts or 0)),
             np.array([-cap * ~self._unequal, cap]),
             np.array(memory.multipliers),
         )
@@ -188,7 +188,7 @@ class Descent:
             moved = self._moved(move.distances, step)
             what = f"a step of {step:.2g} cells"
             if judge.accepts(what, moved, move.multipliers, objection, dropping=not floating):
-                self._adjust_cap(move)
+                self._adjust_pull(move)
                 if rises[-1] <= JUMPS[0]:
                     memory.length = max(memory.length * 0.7**halvings, LENGTHS[0])
                 memory.multipliers, memory.slope = move.multipliers[1:].tolist(), predicted
@@ -196,11 +196,20 @@ class Descent:
                 return True
         return False
 
-    def _adjust_cap(self, move: Move) -> None:
-        """Raise the cap on the multipliers after a move that reached it, and otherwise lower it."""
+    def _adjust_pull(self, move: Move) -> None:
+        """Learn from an accepted move how hard the constraints must pull.
+
+        A stress norm is so curved that it can worsen at every step that should mend it. The next
+        move then aims further by as much. The cap on the multipliers rises if it was reached, and
+        otherwise falls.
+        """
         memory, here, violations = self.memory, self._judge.here, self._judge.violations
+        after = self._judge.values()
+        short = violations(after) - violations(here.values + move.changes) > RATE / 4
+        drifts = (after - here.values - move.changes)[1:]
+        memory.drifts = (drifts * (short & (violations(after) > RATE))).tolist()
         capped = abs(move.multipliers[1:]) > 0.99 * memory.cap * here.prices
-        worse = violations(here.values + move.changes) - violations(here.values) > RATE / 4
+        worse = violations(after) - violations(here.values) > RATE / 4
         helpless = worse | (here.reach[1:] == 0)
         factor = YIELDING[bool(np.any(capped & helpless))] if capped.any() else 1 / YIELDING[0]
         memory.cap = float(np.clip(memory.cap * factor, 2, 1e4))

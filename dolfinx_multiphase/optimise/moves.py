@@ -9,6 +9,7 @@ from scipy.optimize import lsq_linear
 
 from dolfinx_multiphase.levelset.vertices import Vertices
 from dolfinx_multiphase.optimise.thickness import ThinPieces
+from dolfinx_multiphase.parallel import anywhere, total
 
 #: Rounds of averaging over neighbours for a surface's normal speed, and for its velocity vector.
 #: The first removes the mesh's noise; the second reaches across a member of the least thickness.
@@ -97,8 +98,8 @@ class Linearisation:
     def changes(self, distances: np.ndarray) -> np.ndarray:
         """Return each functional's first-order change under a move."""
         owned = self.vertices.owned
-        return -self.vertices.comm.allreduce(
-            np.tensordot(distances[owned], self.derivatives[owned], 2)
+        return -total(
+            self.vertices.comm, np.tensordot(distances[owned], self.derivatives[owned], 2)
         )
 
     def move(
@@ -131,7 +132,7 @@ class Linearisation:
 
         # The pushes are smoothed like any other speed, or members at the limit grow rough. That
         # dilutes them at a short neck, which the bounds then hold.
-        pinched = vertices.comm.allreduce(sum(len(pieces.areas) for pieces in self.thin))
+        pinched = anywhere(vertices.comm, any(len(pieces.areas) for pieces in self.thin))
         weights = vertices.spread(self.areas, 1)
         weights[weights == 0] = np.inf
 
@@ -150,7 +151,7 @@ class Linearisation:
                 distances += vertices.mean(pushes, 1)
             return self.allowed(np.clip(distances, lower, upper))
 
-        gram = length * vertices.comm.allreduce(slopes.T @ fields[:, :count])[1:, 1:]
+        gram = length * total(vertices.comm, slopes.T @ fields[:, :count])[1:, 1:]
         multipliers = np.clip(guess, *bounds)
         # A constraint that no surface can change pulls as hard as it may, for new holes to answer.
         free = (np.diag(gram) > 0) & (bounds[0] < bounds[1])

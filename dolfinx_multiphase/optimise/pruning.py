@@ -16,6 +16,7 @@ from dolfinx_multiphase.optimise.sensitivities import Point
 from dolfinx_multiphase.optimise.symmetry import Symmetry
 from dolfinx_multiphase.optimise.thickness import ThinPieces
 from dolfinx_multiphase.optimise.topology import Proposal
+from dolfinx_multiphase.parallel import anywhere, total
 
 #: The speeds at which a thin feature must be pressed thinner to be idle, and underused. One
 #: that does nothing at all is pressed at about 0.6.
@@ -31,7 +32,7 @@ def crowding(point: Point, multipliers: np.ndarray, h: float) -> float:
         t.areas[(t.thickness < t.limit + h / 4) & (t.pressure(multipliers) > PRESSED)].sum()
         for t in point.model.thin
     )
-    return point.model.vertices.comm.allreduce(area) / (point.area or np.inf)
+    return total(point.model.vertices.comm, area) / (point.area or np.inf)
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ class _Thin:
             group: Proposal(
                 sum_[3] / sum_[4], sum_[:3] / sum_[4], balls[labels == group], self.phase
             )
-            for group, sum_ in enumerate(vertices.comm.allreduce(sums))
+            for group, sum_ in enumerate(total(vertices.comm, sums))
             if sum_[4] > 0
         }
 
@@ -116,7 +117,7 @@ def removals(
         own = _Thin(design, phase, pieces, pieces.pressure(multipliers), h)
         narrow = pieces.thickness < pieces.limit + h / 2
         movable = narrow & (pieces.beyond != OUTSIDE)
-        if not vertices.comm.allreduce(np.count_nonzero(movable & (own.pressure > PRESSED))):
+        if not anywhere(vertices.comm, np.any(movable & (own.pressure > PRESSED))):
             continue
         # A member ends short of any surface that is not narrow, as in the fork of a joint.
         forks = np.vstack([pieces.elsewhere, pieces.points[~narrow]])

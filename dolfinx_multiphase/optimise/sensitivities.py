@@ -120,7 +120,8 @@ class Sensitivities:
         derivatives = copies.shared(np.stack(columns, axis=2), areas[..., None])
 
         sizes = np.array([magnitude(f) for f in self._functionals])
-        reach = h * vertices.total(abs(derivatives)).sum(axis=0)
+        sums = vertices.total(np.dstack([abs(derivatives), areas])).sum(axis=0)
+        reach, area = h * sums[:-1], sums[-1]
         reach[reach <= 1e-11 * sizes] = 0  # Terms that cancel leave rounding error.
         derivatives *= reach > 0
         for data in [derivatives] if densities is None else [derivatives, densities]:
@@ -128,7 +129,7 @@ class Sensitivities:
         scales = np.maximum(sizes, np.r_[reach[0], abs(values[1:])])
         scales[scales == 0] = 1
         # Each functional's usual sensitivity, per unit of volume.
-        on_surface = reach / h / (vertices.total(areas).sum() or 1)
+        on_surface = reach / h / (area or 1)
         usual = np.where(reach > 0, on_surface, np.where(sizes > 0, sizes, scales) / design._volume)
         typical = usual @ abs(weights)
         local = abs(derivatives) @ abs(weights) + FLOOR * typical * areas

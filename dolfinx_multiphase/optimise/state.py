@@ -67,6 +67,7 @@ class Memory:
         crowded: Whether members or gaps at their least thickness now hold the design back.
         refused: The place and the age of each change of topology that failed lately.
         adapted: Whether the shape that the stage began with has had time to adapt.
+        drifts: By how much the last move fell short of mending each badly broken constraint.
     """
 
     multipliers: list[float]
@@ -82,6 +83,7 @@ class Memory:
     crowded: bool = False
     refused: list[list[float]] = field(default_factory=list)
     adapted: bool = False
+    drifts: list[float] = field(default_factory=list)
 
     def restart(self) -> None:
         """Judge convergence afresh."""

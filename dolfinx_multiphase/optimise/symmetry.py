@@ -65,13 +65,14 @@ class Symmetry:
 
     def observe(self, data: np.ndarray) -> None:
         """Forget the planes about which some data, for any index of the last axis, are lopsided."""
-
-        def size(values: np.ndarray) -> np.ndarray:
-            return self._vertices.total(abs(values)).reshape(-1, data.shape[-1]).sum(axis=0)
-
-        self.mirrors = [
-            m for m in self.mirrors if np.all(size(data - m(data)) <= ASYMMETRY * size(data))
-        ]
+        if self.mirrors:
+            parts = abs(np.stack([data, *(data - m(data) for m in self.mirrors)], axis=1))
+            size, *errors = (
+                self._vertices.total(parts).reshape(parts.shape[1], -1, data.shape[-1]).sum(1)
+            )
+            self.mirrors = [
+                m for m, e in zip(self.mirrors, errors) if np.all(e <= ASYMMETRY * size)
+            ]
 
     def averaged(self, values: np.ndarray) -> np.ndarray:
         """Return the mean of some values and their mirror images."""

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from dolfinx_multiphase.levelset.surfaces import Samples, facing
 from dolfinx_multiphase.levelset.vertices import Vertices
+from dolfinx_multiphase.parallel import anywhere
 
 
 @dataclass(frozen=True)
@@ -99,7 +100,7 @@ def thin_pieces(
     # pieces would not stop the notches' corners from closing in, but a ball does.
     waist = held & (thickness < limit) & (bends[thin] + opposite[:, 4] < -1 / limit)
     waists = None
-    if vertices.comm.allreduce(np.count_nonzero(waist)):
+    if anywhere(vertices.comm, waist.any()):
         balls = np.c_[middles, np.minimum(limit - longest, thickness + longest) / 2][waist]
         distances, found = vertices.nearest(balls, vertices.x, limit + 2 * longest)
         waists = distances - found[:, 3]

@@ -15,6 +15,7 @@ from dolfinx_multiphase.levelset.design import WIDTH, Design
 from dolfinx_multiphase.levelset.surfaces import OUTSIDE, Samples
 from dolfinx_multiphase.optimise.connections import Connections
 from dolfinx_multiphase.optimise.symmetry import Symmetry
+from dolfinx_multiphase.parallel import anywhere, total
 
 #: A hole is proposed where the estimated gain is this share of its terms' total size. For a
 #: compliance, that is where the energy density is under 0.6 of the price of material.
@@ -56,7 +57,7 @@ def painted(
     reach = vertices.largest(balls[:, 3]) + vertices.largest(far)
     for phase in range(len(design._layout.names)):
         own = balls[balls[:, 4] == phase]
-        if vertices.comm.allreduce(len(own)):
+        if anywhere(vertices.comm, len(own)):
             distances, found = vertices.nearest(own, vertices.x, reach)
             shape = symmetry.united(np.minimum(distances - found[:, 3], far))
             if (old := proposals[0].replaces) is None:
@@ -219,7 +220,7 @@ def peelings(
     np.add.at(sums, groups, np.c_[x, gains[places], np.ones(len(x))])
     proposals = [
         Proposal(sum_[3], sum_[:3] / sum_[4], balls[groups == group])
-        for group, sum_ in enumerate(vertices.comm.allreduce(sums))
+        for group, sum_ in enumerate(total(vertices.comm, sums))
     ]
     return sorted(proposals, key=lambda p: -p.score)
 

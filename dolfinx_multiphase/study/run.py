@@ -8,19 +8,24 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from mpi4py import MPI
-
 import numpy as np
 
 from dolfinx_multiphase.levelset.design import Design
 from dolfinx_multiphase.levelset.layouts import Layout
 from dolfinx_multiphase.levelset.locating import interpolated
-from dolfinx_multiphase.levelset.refinement import count_cells, count_near, mesh_for, outgrown
+from dolfinx_multiphase.levelset.refinement import (
+    count_cells,
+    count_near,
+    imbalance,
+    mesh_for,
+    outgrown,
+)
 from dolfinx_multiphase.levelset.surfaces import sample_surfaces
 from dolfinx_multiphase.optimise.connections import problems_of
 from dolfinx_multiphase.optimise.descent import Descent
 from dolfinx_multiphase.optimise.history import Step, show
 from dolfinx_multiphase.optimise.state import EXPLORATION, Iteration, Memory
+from dolfinx_multiphase.parallel import greatest
 from dolfinx_multiphase.sigterm import Sigterm
 from dolfinx_multiphase.study import starts
 from dolfinx_multiphase.study.check import Check, checked
@@ -103,7 +108,7 @@ class Run:
             problem.invalidate()
             problem.solve()
         # A step takes one or two solves, with adjoints and geometry that cost about another.
-        seconds = max(3 * (time.perf_counter() - started), 0.1)
+        seconds = max(3 * (time.perf_counter() - started), 0.05)
         steps = "30 to 100" if self._final and self.history else "40 to 150"
         self._say(
             f"{'Last stage' if self._final else 'Stage'}: {count_cells(design.mesh):,} cells, "
@@ -111,6 +116,12 @@ class Run:
             f"least thickness {self._scale.limits.min():.3g}. "
             f"Expect {steps} steps of about {seconds:.2g} s."
         )
+        if design.mesh.comm.size > 1:
+            active, cut = imbalance(design)
+            self._say(
+                f"The busiest rank has {active:.2f} times the mean count of active cells, "
+                f"and {cut:.2f} times that of cut ones."
+            )
         self._header = True
 
     def begin(self, design: Design, start: dict) -> None:
@@ -156,7 +167,7 @@ class Run:
         reported = {f"volume_{i}": design.fraction(n).value() for i, n in enumerate(design, 1)}
         reported |= {name: f.value() for name, f in design.report.items()}
         reported["cells"] = count_cells(design.mesh)
-        seconds = design.mesh.comm.allreduce(time.perf_counter() - started, op=MPI.MAX)
+        seconds = greatest(design.mesh.comm, time.perf_counter() - started)
         step = Step(
             len(self.history),
             objective,
