@@ -95,17 +95,16 @@ def material_surface(surfaces: Sequence[Samples]) -> Samples:
     return Samples(*map(np.concatenate, zip(*columns)))
 
 
-def facing(
+def partners(
     vertices: Vertices, samples: Samples, data: np.ndarray, reach: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Find where a phase is thinner than ``reach``, and what lies on its far side. Collective.
+) -> tuple[np.ndarray, np.ndarray]:
+    """Pair each piece with one within ``reach`` behind it, if there is any. Collective.
 
     Each piece looks for the one that is nearest, in position and normal together, to its own mirror
-    image. The thickness is their separation along their mean normal.
+    image.
 
     Returns:
-        The numbers of the thin pieces; and for each the thickness, the point half way across, and
-        the opposite piece's normal followed by its row of ``data``.
+        The numbers of the paired pieces; and each partner's midpoint, normal and row of ``data``.
     """
     x, n = samples.points, samples.normals
     rows = vertices.with_halo(np.hstack([x, n, data]), x, 1.5 * reach)
@@ -114,8 +113,23 @@ def facing(
     tree = cKDTree(np.c_[rows[:, :dim], weight * rows[:, 3 : 3 + dim]], balanced_tree=False)
     image = np.c_[(x - 0.4 * reach * n)[:, :dim], -weight * n[:, :dim]]
     found = tree.query(image, distance_upper_bound=0.75 * reach)[1]
-    thin = np.flatnonzero(found < len(rows))
-    far, x, n = rows[found[thin]], x[thin], n[thin]
+    paired = np.flatnonzero(found < len(rows))
+    return paired, rows[found[paired]]
+
+
+def facing(
+    vertices: Vertices, samples: Samples, pairs: tuple[np.ndarray, np.ndarray], reach: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Pick the :func:`partners` that face each other across less than ``reach``.
+
+    The thickness is their separation along their mean normal.
+
+    Returns:
+        The numbers of the thin pieces; and for each the thickness, the point half way across, and
+        the opposite piece's normal followed by its row of data.
+    """
+    thin, far = pairs
+    x, n = samples.points[thin], samples.normals[thin]
     across = n - far[:, 3:6]
     across /= np.maximum(np.linalg.norm(across, axis=1, keepdims=True), 1)
     thickness = np.einsum("pi,pi->p", x - far[:, :3], across)
@@ -137,7 +151,8 @@ def thinnest(design: Design) -> tuple[str, float, np.ndarray]:
     for name, samples in zip(design._layout.names, sample_surfaces(design)):
         sizes = vertices.sizes[samples.vertices[:, 0]]
         if (reach := 3 * vertices.largest(sizes)) > 0:
-            thin, thickness, middles, far = facing(vertices, samples, samples.hats[:, :0], reach)
+            pairs = partners(vertices, samples, samples.hats[:, :0], reach)
+            thin, thickness, middles, far = facing(vertices, samples, pairs, reach)
             # A wedge is thin at its tip on any mesh, so its sides must be nearly parallel.
             parallel = np.einsum("pi,pi->p", samples.normals[thin], far[:, :3]) < -0.95
             counts = np.where(parallel, thickness / sizes[thin], np.inf)

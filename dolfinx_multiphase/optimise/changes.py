@@ -81,11 +81,14 @@ class Changes:
                 terms = terms[:-1]  # A hole's rim costs least once the hole has grown.
             gain, loss = abs(terms[terms < 0]).sum(), terms[terms > 0].sum()
             allowed = (BOLDNESS if memory.exploring else 1) * gain - 1e-6 * judge.here.scales[0]
+            weighed.append(count)
             return f"it loses {loss:.2g} and gains {gain:.2g}" * bool(loss >= allowed)
 
-        count = len(fresh)
+        count, weighed = len(fresh), list[int]()
         for _ in range(4):
-            if not fresh:
+            # If the best one alone does not pay, the rest will not. One that breaks the design
+            # says nothing of them.
+            if not fresh or 1 in weighed:
                 break
             what = f"{verb} {count} × {noun}"
             values = topology.painted(design, judge.start, fresh[:count], judge.symmetry)

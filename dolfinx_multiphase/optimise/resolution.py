@@ -14,7 +14,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx_multiphase.forms.compiled import domains_of
 from dolfinx_multiphase.geometry import Region, boundary, exterior_simplices, simplices
-from dolfinx_multiphase.levelset.surfaces import OUTSIDE, Samples, _columns, facing
+from dolfinx_multiphase.levelset.surfaces import OUTSIDE, Samples, _columns, facing, partners
 from dolfinx_multiphase.levelset.vertices import Vertices
 from dolfinx_multiphase.optimise.connections import problems_of
 from dolfinx_multiphase.problems.functional import Functional
@@ -77,9 +77,8 @@ class Resolution:
         # A search much longer than a member is thick can overshoot it, so a graded mesh takes one
         # for each halving of the cells' size.
         while (size := vertices.largest(sizes[counted])) > 0:
-            thin, thickness, _, opposite = facing(
-                vertices, samples, np.empty((len(sizes), 0)), cells * size
-            )
+            pairs = partners(vertices, samples, np.empty((len(sizes), 0)), cells * size)
+            thin, thickness, _, opposite = facing(vertices, samples, pairs, cells * size)
             now = counted & (sizes > size / 2)
             parallel = np.einsum("pi,pi->p", samples.normals[thin], opposite) < cosine
             found = now[thin] & parallel & (thickness < cells * sizes[thin])

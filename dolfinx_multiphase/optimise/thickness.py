@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from dolfinx_multiphase.levelset.surfaces import Samples, facing
+from dolfinx_multiphase.levelset.surfaces import Samples, facing, partners
 from dolfinx_multiphase.levelset.vertices import Vertices
 from dolfinx_multiphase.parallel import anywhere
 
@@ -93,17 +93,10 @@ def thin_pieces(
     data = to_pieces @ np.c_[np.einsum("nk,nkf->nf", rates, fields), squares > 0.05]
     bends = to_pieces @ ((rates * curvature).sum(axis=1) / np.maximum(squares, 0.25) / areas)
     data = np.c_[samples.beyond, bends, data]
-    thin, thickness, middles, opposite = facing(vertices, samples, data, limit + 2 * longest)
+    pairs = partners(vertices, samples, data, limit + 2 * longest)
+    thin, thickness, middles, opposite = facing(vertices, samples, pairs, limit + 2 * longest)
     sides = samples.beyond[thin], opposite[:, 3]
     held = (sides[0] == sides[1]) | (not tapering)
-    # Both sides of a waist are concave, as between the two notches of a hinge. Their few facing
-    # pieces would not stop the notches' corners from closing in, but a ball does.
-    waist = held & (thickness < limit) & (bends[thin] + opposite[:, 4] < -1 / limit)
-    waists = None
-    if anywhere(vertices.comm, waist.any()):
-        balls = np.c_[middles, np.minimum(limit - longest, thickness + longest) / 2][waist]
-        distances, found = vertices.nearest(balls, vertices.x, limit + 2 * longest)
-        waists = distances - found[:, 3]
     own, opposite = data[thin, 2:], opposite[:, 5:]
     share = own[:, -1] / np.maximum(own[:, -1] + opposite[:, -1], 1)
     spreading = sparse.csr_array(to_pieces[thin].T * (held * samples.areas[thin]))
@@ -127,5 +120,41 @@ def thin_pieces(
         least,
         samples.points[thin],
         np.delete(samples.points, thin, axis=0),
-        waists,
+        _waists(vertices, samples, bends, pairs, limit, longest, tapering),
     )
+
+
+def _waists(
+    vertices: Vertices,
+    samples: Samples,
+    bends: np.ndarray,
+    pairs: tuple[np.ndarray, np.ndarray],
+    limit: float,
+    longest: float,
+    tapering: bool,
+) -> np.ndarray | None:
+    """Return a level set of balls between thin pairs of concave pieces, if there are any.
+
+    The two notches of a hinge end in corners, where few pieces face each other, or none. Pushing
+    those back would not stop the corners from closing in, but a ball that the phase keeps does.
+
+    Args:
+        vertices: The mesh's vertices.
+        samples: The phase's surface.
+        bends: Its curvature at each piece, negative where the phase is concave.
+        pairs: Its :func:`partners`, whose data begin with the phase beyond and the curvature.
+        limit: As for :func:`thin_pieces`, like the rest.
+    """
+    own, far = pairs
+    chords = samples.points[own] - far[:, :3]
+    widths = np.linalg.norm(chords, axis=1)
+    # Each of the two must see the other behind it, within 70 degrees of its inward normal.
+    behind = np.minimum((chords * samples.normals[own]).sum(1), -(chords * far[:, 3:6]).sum(1))
+    chosen = (behind > widths / 3) & (widths < limit + longest)
+    chosen &= bends[own] + far[:, 7] < -1 / limit
+    chosen &= (samples.beyond[own] == far[:, 6]) | (not tapering)
+    if not anywhere(vertices.comm, chosen.any()):
+        return None
+    balls = np.c_[far[:, :3] + chords / 2, np.minimum(limit - longest, widths + longest) / 2]
+    distances, found = vertices.nearest(balls[chosen], vertices.x, limit + 2 * longest)
+    return distances - found[:, 3]

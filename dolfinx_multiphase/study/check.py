@@ -62,6 +62,14 @@ def cells_in_use(instance: Instance) -> np.ndarray:
     return np.flatnonzero(used[: len(instance.design._vertices.owned_cells)])
 
 
+def count_pieces(design: Design) -> int:
+    """Count the connected pieces of material in a design that has a void, or else return 1."""
+    if "void" not in design._layout.names:
+        return 1
+    solid = ~design._layout.holds(design._values, len(design.phases))
+    return int(design._vertices.largest(design._vertices.groups(solid))) + 1
+
+
 def check_design(model: Model, design: Design) -> Check:
     """Evaluate a model on a design, and on the same design with its cells halved. Collective.
 

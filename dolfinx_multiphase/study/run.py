@@ -28,7 +28,7 @@ from dolfinx_multiphase.optimise.state import EXPLORATION, Iteration, Memory
 from dolfinx_multiphase.parallel import greatest
 from dolfinx_multiphase.sigterm import Sigterm
 from dolfinx_multiphase.study import starts
-from dolfinx_multiphase.study.check import Check, checked
+from dolfinx_multiphase.study.check import Check, checked, count_pieces
 from dolfinx_multiphase.study.folder import Folder, restored, scattered
 from dolfinx_multiphase.study.models import Model, instantiate
 from dolfinx_multiphase.study.result import Result
@@ -335,6 +335,8 @@ class Run:
         message += f"; {faults}." if faults else "."
         if self._final and self._level < self._plan.last:
             message += f" max_cells held the least thickness at {self._scale.limits.min():.3g}."
+        if (pieces := count_pieces(self._design)) > 1:
+            message += f" The material is in {pieces} separate pieces."
         # The run may go on, so the result gets level sets of its own.
         design = self._design._moved(self._design.mesh)
         design._values = self._design._values

@@ -1,0 +1,64 @@
+# SPDX-License-Identifier: MIT
+"""What moves cannot do alone: leaving the mesh's boundary, and holding a hinge open."""
+
+import numpy as np
+import pytest
+from helpers import size, unit_mesh
+
+import dolfinx
+import dolfinx_multiphase as dm
+from dolfinx import fem
+from dolfinx_multiphase.levelset.corners import reentrant_points
+from dolfinx_multiphase.levelset.refinement import GRADING, SLACK, diameters, mesh_for
+from dolfinx_multiphase.optimise.descent import Descent
+from dolfinx_multiphase.optimise.state import Memory, Scale
+
+
+def descent(design, cost, h, exploring=0):
+    """Return the optimiser for the integral of a function over the phase "a"."""
+    f = fem.Function(design._V)
+    f.interpolate(cost)
+    J = dm.ReducedFunctional(f * dm.dx(design["a"]), design.level_sets)
+    scale = Scale(h, np.full(2, 2 * h), 2 * h, 0.4, 1e-3, final=True)
+    return Descent(design, [J], np.zeros(0, bool), scale, Memory([], [], exploring))
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_mesh_is_graded_towards_its_reentrant_corner_only(dim):
+    box = unit_mesh(dim, 4)
+    assert not box.comm.allreduce(len(reentrant_points(box)))
+    kept = dolfinx.mesh.locate_entities(box, dim, lambda x: np.minimum(x[0], x[1]) < 0.5 + 1e-9)
+    L = dolfinx.mesh.create_submesh(box, dim, kept)[0]
+    points = np.vstack(L.comm.allgather(reentrant_points(L)))
+    # The two ends of the prism's edge lie on its faces, where it fills 3/8 of the space.
+    assert len(points) == (1 if dim == 2 else 3) and np.allclose(points[:, :2], 0.5)
+    graded = mesh_for(dm.Design(L, ["a"]), h := dim**0.5 / 4)
+    middles = graded.geometry.x[graded.geometry.dofmaps[0]].mean(axis=1)[: len(diameters(graded))]
+    near = np.linalg.norm(middles - [0.5, 0.5, 0.5 * (dim - 2)], axis=1) < h / 3
+    assert graded.comm.allreduce(near.sum())
+    assert np.all(diameters(graded)[near] <= SLACK * h / GRADING[dim])
+
+
+def test_material_draws_back_from_a_wall_where_no_hole_would_gain():
+    design = dm.Design(unit_mesh(2, 16), ["a"])
+    optimiser = descent(design, lambda x: 0.04 - x[1], 2**0.5 / 16, exploring=1)
+    notes = [note for _, step in zip(range(30), optimiser) for note in step.notes]
+    assert "accepted adding 1 × surface at the mesh's boundary" in notes
+    assert size(dm.dx(design["void"])) == pytest.approx(0.04, rel=0.1)
+
+
+def test_a_hinge_between_two_sharp_notches_stays_open():
+    h = 2**0.5 / 32
+
+    def notches(x):
+        return 0.7 * abs(x[0] - 0.49 - 0.03 * np.sign(x[1] - 0.5)) + 0.6 * (0.07 - abs(x[1] - 0.5))
+
+    design = dm.Design(unit_mesh(2, 32), ["a"], start={"void": notches})
+    # Material costs much near the middle, and is wanted elsewhere.
+    optimiser = descent(design, lambda x: 30 * np.exp(-100 * ((x[:2] - 0.5) ** 2).sum(0)) - 1, h)
+    for _ in range(12):
+        optimiser.memory.age = 1  # Only moves.
+        next(iter(optimiser))
+    # Eroded by 0.3 cells from each side, the two halves are still one piece.
+    core = design._vertices.groups(design._distances(design._values)[:, 0] < -0.3 * h)
+    assert design._vertices.largest(core) == 0
