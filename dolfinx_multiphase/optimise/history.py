@@ -20,6 +20,8 @@ SCREEN = 20
 class Step:
     """One accepted design. The level sets and the problems' solutions hold it while it is current.
 
+    Its values are the same on all ranks.
+
     Attributes:
         iteration: Its number; the starting design is 0.
         objective: The objective's value.

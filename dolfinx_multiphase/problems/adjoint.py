@@ -58,6 +58,24 @@ class AdjointProblem(ABC):
         bcs: The Dirichlet conditions.
         compiler_options: The form compiler's and the JIT's options.
         solves: How many times the problem has been solved.
+
+    Example:
+        The share of each cell that a region holds solves a diagonal system.
+
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> phi = dm.level_set(square, lambda x: x[0] - 0.3)
+        >>> Q = dolfinx.fem.functionspace(square, ("DG", 0))
+        >>> u, q = dolfinx.fem.Function(Q), ufl.TestFunction(Q)
+        >>> L, cell_area = q * dm.dx(dm.Region(phi)), 1 / 32
+        >>> class Shares(dm.AdjointProblem):
+        ...     def solve_state(self):
+        ...         u.x.array[:] = dolfinx.fem.assemble_vector(dm.form(L)).array / cell_area
+        ...
+        ...     def solve_adjoint(self, rhs):
+        ...         self.adjoints[0].x.array[:] = rhs[0].array / cell_area
+        >>> J = dm.ReducedFunctional(u**2 * ufl.dx, [phi], [Shares(u * q * ufl.dx - L, u)])
+        >>> round(dm.taylor_test(J).order, 1)
+        2.0
     """
 
     #: The matrix, if this package assembles it.
