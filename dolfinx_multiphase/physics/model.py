@@ -111,7 +111,7 @@ class Model:
         patch = self._places.bulk(within) if on is None else self._places.patch(on)
         # A patch that is named again shares its measures, unless its function now gives another.
         place = within if on is None else on
-        key = patch.bulk, place if isinstance(place, Integral | str) else id(place)
+        key: Any = patch.bulk, place if isinstance(place, Integral | str) else id(place)
         earlier, _ = self._patches.setdefault(key, (patch, place))  # Held, lest its id be reused.
         same = all(map(np.array_equal, earlier.outline(), patch.outline()))
         if self._mesh.comm.allreduce(same, op=MPI.LAND):
