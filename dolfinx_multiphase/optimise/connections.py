@@ -119,6 +119,11 @@ class Connections:
                 for anchors in supports or [self._one_of(kept, pads)]:
                     self._watched.append((isolated_volumes(body, vertices=anchors), kept))
 
+    @property
+    def watching(self) -> bool:
+        """Whether any problem's body has kept material. Not collective."""
+        return bool(self._watched)
+
     def _watch_lattice(self, body: Region) -> None:
         """Note a body that runs through the lattice and, if it has no islands, keep it so."""
         if any(same_set(body, known) for known in self.endless):

@@ -68,18 +68,20 @@ def painted(
 
 
 class Islands:
-    """The material that touches no support and no kept material, in a model that has supports.
+    """The material that touches no support and no kept material, in a model that has either.
 
-    In a periodic cell with none, it is the material that does not run through the lattice.
+    In a periodic cell with no support, it is the material that does not run through the lattice.
     """
 
     def __init__(self, design: Design, connections: Connections) -> None:
         supports, endless = connections.supports, connections.endless
         self._design, self.possible = design, False
-        if "void" in design._layout.names and design.mesh.comm.allreduce(len(supports)):
+        kept = [region for key, region in design.kept.items() if key != "void"]
+        # Springs or convection can hold a body that has no Dirichlet condition.
+        padded = kept and connections.watching and not design._vertices.lattice
+        if "void" in design._layout.names and (padded or anywhere(design.mesh.comm, len(supports))):
             topology, dim = design.mesh.topology, design.mesh.topology.dim
             corners = topology.connectivity(dim, 0).array.reshape(-1, dim + 1)
-            kept = [region for key, region in design.kept.items() if key != "void"]
             pads = [corners[cut.active].ravel() for cut in current_cuts(*kept)]
             self._marker = isolated_volumes(
                 design.material, vertices=np.concatenate([supports, *pads])
