@@ -138,11 +138,19 @@ class Vertices:
     def _degrees(self) -> np.ndarray:
         return self.summed(self._neighbours @ np.ones((len(self), 1)))
 
+    @cached_property
+    def _weights(self) -> sparse.csr_array:
+        """This rank's share of the matrix of :meth:`mean`. Short indices make it quicker."""
+        matrix = self._neighbours
+        entries = matrix.data / self._degrees[:, 0].repeat(np.diff(matrix.indptr))
+        indices = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+        return sparse.csr_array((entries, *indices), matrix.shape)
+
     def mean(self, values: np.ndarray, times: int = 1) -> np.ndarray:
         """Replace each value by the mean over the corners of the cells round it, repeatedly."""
         flat = values.reshape(len(self), int(np.prod(values.shape[1:])))
         for _ in range(times):
-            flat = self.summed(self._neighbours @ flat) / self._degrees
+            flat = self.summed(self._weights @ flat)
         return flat.reshape(values.shape)
 
     def spread(self, amounts: np.ndarray, times: int = 1) -> np.ndarray:
