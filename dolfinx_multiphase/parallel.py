@@ -52,7 +52,7 @@ def anywhere(comm: MPI.Comm, conditions: npt.ArrayLike) -> Any:
 def preceding(comm: MPI.Comm, count: int) -> int:
     """Return the sum of the lower ranks' integers. Collective."""
     sums = np.array(count, np.int64)
-    comm.Scan(MPI.IN_PLACE, sums)
+    comm.Scan(MPI.IN_PLACE, sums)  # type: ignore[attr-defined]
     return int(sums - count)
 
 

@@ -105,10 +105,13 @@ def _partners(comm: MPI.Comm, held: np.ndarray, search: np.ndarray) -> tuple[Par
     if np.all(search[:3] <= search[3:6]):
         margin = 1.001 * search[6]
         bins.update(_bins(whole, comm.size, search[:3] - margin, search[3:6] + margin))
-    heard = deliver(comm, dict.fromkeys(bins, np.r_[held.ravel(), comm.rank, search]), 14)
+    notice: np.ndarray = np.r_[held.ravel(), comm.rank, search]
+    heard = deliver(comm, dict.fromkeys(bins, notice), 14)
     rows = stacked(heard, 14)
     near = _within(rows[:, None, :3], rows[:, None, 3:6], rows[:, 7:])
     np.fill_diagonal(near, False)
+    # An answer has a row for each partner: whether to send to it, whether to receive from it, its
+    # rank, and its search.
     answers = {
         rank: np.c_[near[i], near[:, i], rows[:, 6:]][near[i] | near[:, i]]
         for i, rank in enumerate(sorted(heard))

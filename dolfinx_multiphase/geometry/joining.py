@@ -97,7 +97,7 @@ class Components:
     def numbers(self) -> np.ndarray:
         """Number the components from 0, in the order of their roots. Return each node's number."""
         is_root = self._roots == self._names
-        first = preceding(self._comm, np.count_nonzero(is_root))
+        first = preceding(self._comm, int(is_root.sum()))
         return self._from_roots(first + np.cumsum(is_root) - 1).astype(int)
 
     def closing_loops(self) -> np.ndarray:

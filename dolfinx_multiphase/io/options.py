@@ -62,7 +62,7 @@ def parse_options(
     if "checkpoint_every" not in extra:
         add("--checkpoint-every", type=int, metavar="N", help="steps between saves", **if_given)
     if not {"pictures", "no_pictures"} & set(extra):
-        add("--pictures", action=argparse.BooleanOptionalAction, help="draw the end", **if_given)
+        add("--pictures", action=argparse.BooleanOptionalAction, help="draw PNG files", **if_given)
     for option, (default, text) in extra.items():
         kind: dict[str, Any] = (
             {"action": "store_true"} if default is False else {"type": type(default)}

@@ -47,12 +47,9 @@ def _write_history(comm: MPI.Comm, path: Path, history: list[Step]) -> None:
 def _draw(
     folder: Path, phases: Mapping[str, Region], history: list[Step], wanted: bool | None
 ) -> None:
-    """Draw the pictures that are wanted, and remove the others, which show an earlier step."""
+    """Draw the pictures that are wanted."""
     mesh = next(iter(phases.values())).mesh
     comm, cells = mesh.comm, mesh.topology.index_map(mesh.topology.dim).size_global
-    with collective(comm):
-        for name in _PICTURES if comm.rank == 0 else ():
-            (folder / name).unlink(missing_ok=True)
     if not (wanted is None or wanted) or anywhere(comm, not importlib.util.find_spec("matplotlib")):
         return
     if wanted or cells <= MOST_CELLS_DRAWN:

@@ -22,11 +22,13 @@ class Hats:
         volumes: The cells' volumes.
         diameters: Their diameters.
         owned: The slice of the cells that this rank owns.
+        x: A copy of the mesh's coordinates, for which all this holds.
     """
 
     def __init__(self, V: fem.FunctionSpace) -> None:
         mesh = background(V)
         self.dofs, self.owned = V.dofmap.list, slice(mesh.num_owned_cells)
+        self.x = V.mesh.geometry.x.copy()
         corners = mesh.coordinates()[mesh.cells]
         edges = corners[:, 1:] - corners[:, :1]
         if mesh.dim == 2:

@@ -163,6 +163,8 @@ class PicardReinitialisation:
         pieces = simplices(self._surface)
         if not anywhere(self._V.mesh.comm, surface_masses(pieces).any()):
             return
+        if not np.array_equal(self._hats.x, self._V.mesh.geometry.x):
+            self._hats = Hats(self._V)
         signs, stabilisation = self._signs(), self._stabilisation(pieces)
         last, changes = self._first.x.array, []
         for _ in range(self._max_iterations):
