@@ -30,13 +30,17 @@ class Changes:
         self._judge, self._scale, self._memory = judge, scale, memory
 
     def remove(self, weights: np.ndarray) -> bool:
-        """Try removing thin members and gaps."""
+        """Try removing thin members and gaps, and then specks."""
         judge, changed = self._judge, False
         thin, nouns = judge.here.model.thin, ("spare member", "idle part", "thin part")
         found = pruning.removals(judge.design, thin, weights, self._scale.h, judge.symmetry)
         for batches in list(found):
             changed |= any(self._made("removing", *pair, weights) for pair in zip(nouns, batches))
         judge.restore()
+        if "void" in judge.design._layout.names:
+            specks = topology.specks(judge.design, judge.symmetry)
+            changed |= self._made("removing", "speck", specks, weights)
+            judge.restore()
         return changed
 
     def insert(self, weights: np.ndarray) -> bool:

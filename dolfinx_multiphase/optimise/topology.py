@@ -27,6 +27,9 @@ BATCH = 0.08
 #: The depth of a layer that is peeled off the mesh's boundary, in cells: about one step's worth.
 PEEL = 0.4
 
+#: A separate piece of material is a speck if it is under this share of the largest.
+SPECK = 0.01
+
 #: How many of the best places for holes are kept, on each rank and as the ranks' lists are merged.
 OFFERS = 2000
 
@@ -214,17 +217,38 @@ def peelings(
     ]:
         held |= shape < vertices.sizes / 2
     chosen &= vertices.mean(1.0 * held) == 0
-    groups = vertices.groups(chosen & symmetry.in_front(vertices.x))[vertices.owned]
+    proposals = _clearing(design, chosen & symmetry.in_front(vertices.x), PEEL, gains)
+    return sorted(proposals, key=lambda p: -p.score)
+
+
+def specks(design: Design, symmetry: Symmetry) -> list[Proposal]:
+    """List the separate pieces of material that are far smaller than the largest. Collective.
+
+    One that touches a support is no island, and a blob has no facing sides to be found thin by.
+    """
+    solid = ~design._layout.holds(design._values, len(design.phases))
+    pieces = _clearing(design, solid, 1.0, design._vertices.sizes**design._vertices.dim)
+    largest = max((piece.score for piece in pieces), default=0)
+    small = [p for p in pieces if p.score < SPECK * largest and symmetry.in_front(p.place[None])[0]]
+    return sorted(small, key=lambda p: p.score)
+
+
+def _clearing(
+    design: Design, chosen: np.ndarray, cells: float, scores: np.ndarray
+) -> list[Proposal]:
+    """Propose void within some cells of each connected group of vertices, scored by its sum."""
+    vertices = design._vertices
+    groups = vertices.groups(chosen)[vertices.owned]
     places = np.flatnonzero(groups >= 0)
     x, groups = vertices.x[places], groups[places]
-    balls = np.c_[x, PEEL * vertices.sizes[places], np.full(len(x), void)]
+    balls = np.c_[x, cells * vertices.sizes[places], np.full(len(x), len(design.phases))]
     sums = np.zeros((int(max(vertices.largest(groups), -1)) + 1, 5))
-    np.add.at(sums, groups, np.c_[x, gains[places], np.ones(len(x))])
-    proposals = [
+    np.add.at(sums, groups, np.c_[x, scores[places], np.ones(len(x))])
+    return [
         Proposal(sum_[3], sum_[:3] / sum_[4], balls[groups == group])
         for group, sum_ in enumerate(total(vertices.comm, sums))
+        if sum_[4]
     ]
-    return sorted(proposals, key=lambda p: -p.score)
 
 
 def _best(rows: np.ndarray) -> np.ndarray:

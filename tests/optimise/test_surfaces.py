@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: MIT
-"""What moves cannot do alone: leaving the mesh's boundary, and holding a hinge open."""
+"""What moves cannot do alone: leaving the mesh's boundary, holding a hinge, removing a speck."""
 
 import numpy as np
 import pytest
@@ -10,6 +10,7 @@ import dolfinx_multiphase as dm
 from dolfinx import fem
 from dolfinx_multiphase.levelset.corners import reentrant_points
 from dolfinx_multiphase.levelset.refinement import GRADING, SLACK, diameters, mesh_for
+from dolfinx_multiphase.optimise import topology
 from dolfinx_multiphase.optimise.descent import Descent
 from dolfinx_multiphase.optimise.state import Memory, Scale
 
@@ -62,3 +63,13 @@ def test_a_hinge_between_two_sharp_notches_stays_open():
     # Eroded by 0.3 cells from each side, the two halves are still one piece.
     core = design._vertices.groups(design._distances(design._values)[:, 0] < -0.3 * h)
     assert design._vertices.largest(core) == 0
+
+
+def test_a_speck_is_proposed_for_removal_and_the_body_is_not():
+    start = {"a": [dm.ball([0.4, 0.4], 0.38), dm.ball([1, 1], 0.04)]}
+    design = dm.Design(unit_mesh(2, 32), ["a"], start=start)
+    symmetry = descent(design, lambda x: x[0], 2**0.5 / 32)._judge.symmetry
+    (speck,) = topology.specks(design, symmetry)
+    design._values = topology.painted(design, design._values, [speck], symmetry)
+    assert size(dm.dx(design["a"])) == pytest.approx(np.pi * 0.38**2, rel=0.005)
+    assert not topology.specks(design, symmetry)
