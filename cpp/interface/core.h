@@ -213,7 +213,7 @@ typedef struct { const int32_t* nodes; int32_t count, block; } dm_dofmap;
 /// One integral of a bilinear form, with what DOLFINx would give its UFCx kernel.
 typedef struct {
   uintptr_t kernel;
-  const int32_t* entities;    ///< (num_entities, width): a cell, or 1 or 2 (cell, local facet) pairs
+  const int32_t* entities;    ///< (num_entities, width): a cell, or (cell, local facet) pairs
   const double* coefficients; ///< (num_entities, num_coefficients)
   const double* constants;
   int32_t num_entities, width, num_coefficients, num_constants;

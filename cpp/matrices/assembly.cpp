@@ -16,8 +16,8 @@
 #include <numeric>
 #include <utility>
 
-/// A tensor is reused only if its kernel's coordinates, constants and coefficients are the same, bit
-/// for bit. So the matrix never depends on what was assembled before.
+/// A tensor is reused only if its kernel's coordinates, constants and coefficients are the same,
+/// bit for bit. So the matrix never depends on what was assembled before.
 struct dm_memo {
   struct Shelf {
     std::vector<double> signature; ///< The kernel, its number of coefficients, and its constants
@@ -164,8 +164,8 @@ private:
     double* next = coordinates.data();
     for (int side = 0; side < sides(term); ++side) {
       const int64_t cell = entity[2 * side];
-      for (int i = 0; i < mesh.corners; ++i, next += 3)
-        std::memcpy(next, mesh.x + 3 * int64_t(mesh.cells[cell * mesh.corners + i]), sizeof(double[3]));
+      for (int64_t point : std::span(mesh.cells + cell * mesh.corners, mesh.corners))
+        std::memcpy(next, mesh.x + 3 * point, sizeof(double[3])), next += 3;
       if (term.width > 1) facets[side] = entity[2 * side + 1];
       if (sides(term) == 2) turns[side] = mesh.permutations[cell * mesh.facets + facets[side]];
     }
@@ -245,7 +245,8 @@ int dm_pattern(const dm_term* terms, int32_t num_terms, const int32_t* first_dof
     for (int i = 0; i < num_nodes; ++i) {
       int width = 0;
       for (int j : memo->pattern[i]) width += first_dof[j + 1] - first_dof[j];
-      for (int row = first_dof[i]; row < first_dof[i + 1]; ++row) starts[row + 1] = int32_t(total += width);
+      for (int row = first_dof[i]; row < first_dof[i + 1]; ++row)
+        starts[row + 1] = int32_t(total += width);
     }
     if (total > std::numeric_limits<int32_t>::max())
       throw std::length_error("a rank has over 2^31 entries of the matrix; use more ranks");

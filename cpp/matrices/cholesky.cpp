@@ -30,6 +30,9 @@ void extend_add(const double* update, std::span<const int> to, size_t begin, siz
 
 bool factorise(const dm_fronts& tree, const dm_csr& A, const dm_lapack& lapack, double least_pivot,
                double* factor, double* workspace) {
+  const auto potrf = reinterpret_cast<Potrf>(lapack.dpotrf);
+  const auto trsm = reinterpret_cast<Trsm>(lapack.dtrsm);
+  const auto syrk = reinterpret_cast<Syrk>(lapack.dsyrk);
   const double one = 1, zero = 0, minus_one = -1;
   std::vector<int> local(A.size), to;
   std::vector<double> diagonal;
@@ -65,21 +68,22 @@ bool factorise(const dm_fronts& tree, const dm_csr& A, const dm_lapack& lapack, 
     };
     add_children(true);
     int failed = 0;
-    reinterpret_cast<Potrf>(lapack.dpotrf)("L", &k, panel, &m, &failed);
+    potrf("L", &k, panel, &m, &failed);
     for (int j = 0; j < k; ++j) {
       const double root = panel[int64_t(m + 1) * j];
       if (failed || !(root * root > least_pivot * diagonal[j])) return false;
     }
     if (!b) continue;
-    reinterpret_cast<Trsm>(lapack.dtrsm)("R", "L", "T", "N", &b, &k, &one, panel, &m, panel + k, &m);
-    reinterpret_cast<Syrk>(lapack.dsyrk)("L", "N", &b, &k, &minus_one, panel + k, &m, &zero, update, &b);
+    trsm("R", "L", "T", "N", &b, &k, &one, panel, &m, panel + k, &m);
+    syrk("L", "N", &b, &k, &minus_one, panel + k, &m, &zero, update, &b);
     add_children(false);
   }
   return true;
 }
 
 /// Solve L y = x and then L^T x = y, in place. `local` has room for any front's rows.
-DM_VECTORISED void substitute(const dm_fronts& tree, const double* factor, double* x, double* local) {
+DM_VECTORISED void substitute(const dm_fronts& tree, const double* factor, double* x,
+                              double* local) {
   const int count = tree.borders.size();
   for (int step = 0; step < 2 * count; ++step) {
     const bool forward = step < count;

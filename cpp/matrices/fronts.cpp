@@ -89,7 +89,8 @@ struct Tree {
   static void offer(Group& parent, Group& child) {
     const double added = child.pivots * (parent.pivots + parent.border - child.border);
     const double pivots = parent.pivots + child.pivots, zeros = parent.zeros + child.zeros + added;
-    child.joined = added <= few_zeros || zeros <= share_of_zeros * pivots * (pivots / 2 + parent.border);
+    const double entries = pivots * (pivots / 2 + parent.border);
+    child.joined = added <= few_zeros || zeros <= share_of_zeros * entries;
     if (child.joined) parent.pivots = pivots, parent.zeros = zeros;
   }
 };
@@ -105,8 +106,8 @@ struct Visit {
   }
 };
 
-/// Number the fronts depth first. Each Schur complement then waits for its parent on a stack: on one
-/// of two, by the parity of its depth, so that a parent never overwrites its children.
+/// Number the fronts depth first. Each Schur complement then waits for its parent on a stack: on
+/// one of two, by the parity of its depth, so that a parent never overwrites its children.
 void lay_out(const Graph& graph, const Tree& tree, dm_fronts& result, dm_cost& cost) {
   std::vector<int> tops, parities;
   std::array<int64_t, 2> height{}, peak{};
@@ -123,7 +124,8 @@ void lay_out(const Graph& graph, const Tree& tree, dm_fronts& result, dm_cost& c
       const int first = int(result.row_of.size()), parity = int(path.size() % 2);
       for (int g : visit.groups)
         for (int i : tree.members[g])
-          for (int k = 0; k < graph.weights[i]; ++k) result.row_of.push_back(graph.first_row[i] + k);
+          for (int k = 0; k < graph.weights[i]; ++k)
+            result.row_of.push_back(graph.first_row[i] + k);
       const double k = tree.groups[visit.groups[0]].pivots, b = tree.groups[visit.groups[0]].border;
       result.fronts.push_back({first, int(k), cost.factor, height[parity]});
       cost.factor += int64_t(k * (k + b)), cost.operations += k * (k * k / 3 + k * b + b * b);

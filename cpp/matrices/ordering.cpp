@@ -2,8 +2,8 @@
 /// @file
 /// The approximate minimum degree ordering of Amestoy, Davis and Duff.
 ///
-/// Eliminating a node joins all its neighbours to each other. That clique is kept as one list, under
-/// the node's number, and takes the place of the cliques that the node was in. A node's degree is
+/// Eliminating a node joins all its neighbours to each other. That clique is kept as one list,
+/// under the node's number, and replaces the cliques that the node was in. A node's degree is
 /// bounded by adding up its neighbours and cliques, less what each shares with the newest clique.
 
 #include "matrices/ordering.h"
@@ -130,7 +130,8 @@ private:
       const auto shared = [&](int item) { return compared[item] == comparison; };
       for (int j = node.next; j >= 0; j = nodes[j].next) {
         Node& other = nodes[j];
-        if (other.weight && other.length == node.length && std::ranges::all_of(list(other), shared)) {
+        if (!other.weight || other.length != node.length) continue;
+        if (std::ranges::all_of(list(other), shared)) {
           node.weight += std::exchange(other.weight, 0);
           nodes[node.last_twin].twin = j, node.last_twin = other.last_twin;
         }

@@ -80,7 +80,9 @@ class Assembler:
     def _nodes(self) -> tuple[list[np.ndarray], np.ndarray]:
         """Each field's nodes in each cell, and each node's first dof, followed by their count."""
         dofmaps = [V.dofmap for V in self._fields.spaces]
-        counts = [d.index_map.size_local for d in dofmaps] + [d.index_map.num_ghosts for d in dofmaps]
+        counts = [d.index_map.size_local for d in dofmaps] + [
+            d.index_map.num_ghosts for d in dofmaps
+        ]
         starts, tables = np.cumsum([0, *counts]).tolist(), []
         for i, dofmap in enumerate(dofmaps):
             shifts = np.array([starts[i], starts[len(dofmaps) + i] - counts[i]], np.int32)

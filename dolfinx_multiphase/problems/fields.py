@@ -173,7 +173,7 @@ class Fields:
         return [work.array.copy() for work in self._work]
 
     def at_ghosts(self, vector: np.ndarray) -> np.ndarray:
-        """Return the owners' entries at each field's ghosts, with no regard to images. Collective."""
+        """Return the owners' entries at each field's ghosts, ignoring images. Collective."""
         for work, part in zip(self._work, self.split(vector)):
             owned(work)[:] = part
             work.scatter_forward()

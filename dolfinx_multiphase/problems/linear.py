@@ -31,8 +31,8 @@ class LinearProblem(Problem):
         u: The function for the solution, or a list with one for each field. Made if not given.
         bcs: Dirichlet conditions. Each applies to every field in its space, so fields with
             different conditions need separate spaces (``V.clone()``).
-        petsc_options: Options of the KSP. The default is a factorisation by MUMPS: L D L^T if the
-            matrix is symmetric, and LU otherwise.
+        petsc_options: Options of the KSP. The default is a factorisation: Cholesky's if the matrix
+            is positive definite and on one rank, and otherwise L D L^T or LU by MUMPS.
         petsc_options_prefix: The prefix under which the command line can override them.
         form_compiler_options: As for :func:`dolfinx.fem.form`.
         jit_options: Likewise. Both also apply to the adjoint and the shape gradient.

@@ -25,7 +25,10 @@ class Problem(AdjointProblem):
 
     @property
     def solver(self) -> PETSc.KSP | None:
-        """The linear solver of that matrix. Each new matrix gets a new one."""
+        """The linear solver of that matrix. Each new matrix gets a new one.
+
+        After the package's own Cholesky factorisation, PETSc makes its own when this is first read.
+        """
         return self._system.ksp
 
     def solve_state(self) -> None:

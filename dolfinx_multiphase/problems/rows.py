@@ -19,7 +19,9 @@ class Rows:
     def __init__(self, starts: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
         self.size, self.values = len(starts) - 1, values
         self.starts, self.columns = (np.asarray(a, np.int32) for a in (starts, columns))
-        self.csr = ffi.new("dm_csr*", (self.size, *map(pointer, (self.starts, self.columns, values))))
+        self.csr = ffi.new(
+            "dm_csr*", (self.size, *map(pointer, (self.starts, self.columns, values)))
+        )
 
     @classmethod
     def with_room(cls, starts: np.ndarray, entries: int) -> "Rows":

@@ -228,7 +228,12 @@ class Solver:
         return None
 
     def _solve(
-        self, ksp: PETSc.KSP, rhs: np.ndarray, transpose: bool, check: bool, start: np.ndarray | None
+        self,
+        ksp: PETSc.KSP,
+        rhs: np.ndarray,
+        transpose: bool,
+        check: bool,
+        start: np.ndarray | None,
     ) -> np.ndarray:
         A, hint = ksp.getOperators()[0], HINT
         x, b = A.createVecs()

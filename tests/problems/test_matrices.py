@@ -42,6 +42,7 @@ def test_assembly_equals_the_stock_one_whatever_has_changed(memory, monkeypatch)
         assert all(WORLD.allgather(same))
         assert largest(rows.values - entries) < 1e-14 * largest(entries)
         anew, again = assembly.Assembler(forms, Fields(spaces)).assemble()
+        # Three ranks may add their shares in either order.
         assert largest(rows.values - again.values) == 0 or WORLD.size > 2
         for matrix in (ours, stock, anew):
             matrix.destroy()
