@@ -130,10 +130,12 @@ class Solver:
     def ksp(self) -> PETSc.KSP | None:
         """The KSP of the matrix, or else of its transpose, once either has been used.
 
-        The core's factorisation has no KSP, so PETSc repeats its last solve when one is asked for.
+        The core's factorisation has no KSP, so when one is asked for, PETSc repeats the last solve
+        and takes over.
         """
-        if self._factored_load is not None and not self._ksps:
-            self._solve_by_petsc(self._factored_load, False, False, lambda ksp: None)
+        if (load := self._factored_load) is not None:
+            self.destroy()
+            self._solve_by_petsc(load, False, False, lambda ksp: None)
         return self._ksps.get(False, self._ksps.get(True))
 
     def destroy(self) -> None:
