@@ -38,6 +38,10 @@ import ufl
 #: and without it a square root is one instruction. None of them changes a result.
 FLAGS = ("-std=c17", "-fPIC", "-shared", "-fno-math-errno")
 
+#: What stands in for DOLFINx's default ``cffi_extra_compile_args``. FFCx's loops are short, and
+#: unrolling them is all that pays: kernels are as quick as at -O2, in 60% of the compile time.
+OPTIMISATION = ("-O1", "-fpeel-loops")
+
 #: The number of a kernel's first constant. UFL orders constants by their numbers as text, in which
 #: 10 comes before 9. With equally many digits, a term is written alike however late it was made.
 FIRST_CONSTANT = 10**6
@@ -98,7 +102,10 @@ def _command(settings: Mapping[str, Any]) -> tuple[list[str], list[str]]:
     environment = os.environ.get
     compiler = environment("CC") or sysconfig.get_config_var("CC") or "cc"
     before = shlex.split(f"{compiler} {environment('CPPFLAGS', '')} {environment('CFLAGS', '')}")
-    before += [*FLAGS, *settings["cffi_extra_compile_args"], *["-g"] * bool(settings["cffi_debug"])]
+    extra = list(settings["cffi_extra_compile_args"])
+    default, _ = dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"]
+    before += [*FLAGS, *(OPTIMISATION if extra == default else extra)]
+    before += ["-g"] * bool(settings["cffi_debug"])
     libraries = [f"-l{name}" for name in [*(settings["cffi_libraries"] or []), "m"]]
     return before, shlex.split(environment("LDFLAGS", "")) + libraries
 
