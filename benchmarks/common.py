@@ -1,6 +1,8 @@
 # SPDX-License-Identifier: MIT
 """The benchmarks' geometries and their stopwatch. Importing this needs NumPy alone."""
 
+import os
+import subprocess
 import time
 from collections.abc import Callable
 from typing import Any
@@ -38,6 +40,12 @@ def best_time(
         seconds = time.perf_counter() - start
         times.append(max(comm.allgather(seconds)) if comm else seconds)
     return min(times)
+
+
+def last_line(*command: object, **environment: str) -> str:
+    """Run a command, and return the last line that it prints."""
+    arguments, settings = list(map(str, command)), os.environ | environment
+    return subprocess.check_output(arguments, env=settings, text=True).splitlines()[-1]
 
 
 def show(name: str, ours: float, yardstick: float, target: str = "") -> None:

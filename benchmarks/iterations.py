@@ -1,10 +1,8 @@
 # SPDX-License-Identifier: MIT
 """Compare an iteration on one mesh with the first release's, and with stock Poisson solves."""
 
-import argparse
 import csv
 import json
-import os
 import subprocess
 import sys
 import tempfile
@@ -16,13 +14,15 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
-from common import best_time, show
+from common import best_time, last_line, show
 
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 
 ROOT = Path(__file__).resolve().parents[1]
+
+python = partial(last_line, sys.executable)
 
 #: The commit of the first release.
 RELEASE = "f2efe09"
@@ -38,12 +38,6 @@ import dolfinx_multiphase
 assert dolfinx_multiphase.__file__.startswith(folder)
 runpy.run_path(sys.argv[0], run_name="__main__")
 """
-
-
-def python(*arguments: object, **environment: str) -> str:
-    """Run Python, and return the last line that it prints."""
-    command, settings = [sys.executable, *map(str, arguments)], os.environ | environment
-    return subprocess.check_output(command, env=settings, text=True).splitlines()[-1]
 
 
 def released() -> Path | None:
@@ -119,12 +113,3 @@ def multigrid() -> None:
     show("3D iteration with multigrid: 1.05M / 162,000 cells", large["seconds"], small["seconds"])
     for name in ("state", "extension"):
         show(f"{name} Krylov iterations: 1.05M / 162,000 cells", large[name], small[name], "< 2")
-
-
-if __name__ == "__main__":
-    parts = {"iteration": iteration, "multigrid": multigrid}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=list(parts))
-    only = parser.parse_args().only
-    for part in [only] if only else parts:
-        parts[part]()

@@ -3,8 +3,6 @@
 
 import argparse
 import json
-import os
-import subprocess
 import sys
 import tempfile
 import time
@@ -14,7 +12,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
-from common import listing_values, scaling_values, show
+from common import last_line, listing_values, scaling_values, show
 from setting import Setting
 
 import dolfinx
@@ -25,14 +23,9 @@ from dolfinx import fem
 HERE = Path(__file__).parent
 
 
-def _last_line(*command: object, **environment: str) -> str:
-    arguments, settings = list(map(str, command)), os.environ | environment
-    return subprocess.check_output(arguments, env=settings, text=True).splitlines()[-1]
-
-
 def listing(peer_python: str) -> None:
     """Compare an integral, a matrix and a gradient on the paper's Listing 1 with yardsticks."""
-    peer = json.loads(_last_line(peer_python, HERE / "peer.py", 65))
+    peer = json.loads(last_line(peer_python, HERE / "peer.py", 65))
     setting = Setting(65, listing_values)
     D1, D2, D3 = setting.regions()
     dx, x = dm.dx(D1 - D2 - D3, degree=2), setting.x
@@ -96,7 +89,7 @@ def compiling() -> None:
     for dim in (2, 3):
         with tempfile.TemporaryDirectory() as cache:
             command = sys.executable, __file__, "--first-iteration", dim
-            cold, warm = (float(_last_line(*command, XDG_CACHE_HOME=cache)) for _ in range(2))
+            cold, warm = (float(last_line(*command, XDG_CACHE_HOME=cache)) for _ in range(2))
         target = f"{cold - warm:.1f} s more, <= 10 s"
         show(f"{dim}D two-phase elasticity, one iteration: cold / warm", cold, warm, target)
 

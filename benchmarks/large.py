@@ -8,14 +8,13 @@ and a tenth of it, and prints the ratios. Memory is each rank's peak, summed ove
 import argparse
 import json
 import resource
-import subprocess
 import sys
 import time
 
 from mpi4py import MPI
 
 import numpy as np
-from common import show
+from common import last_line, show
 
 import dolfinx
 import dolfinx_multiphase as dm
@@ -75,10 +74,7 @@ def measure(cells: float) -> dict[str, float]:
 def growth(cells: float = 3e6) -> None:
     """Compare a run on two ranks with one on a tenth of the cells."""
     command = ["mpiexec", "-n", "2", sys.executable, __file__, "--cells"]
-    large, small = (
-        json.loads(subprocess.check_output([*command, str(count)], text=True).splitlines()[-1])
-        for count in (cells, cells / 10)
-    )
+    large, small = (json.loads(last_line(*command, count)) for count in (cells, cells / 10))
     name = f"minimise, {large['cells']:,.0f} / {small['cells']:,.0f} cells"
     for key in ("seconds_per_iteration", "peak_gb", "peak_gb_with_check"):
         show(f"{name}: {key}", large[key], small[key], "<= 12")
