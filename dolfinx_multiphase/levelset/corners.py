@@ -7,6 +7,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from dolfinx_multiphase.geometry.periodic import lattice_of
 from dolfinx_multiphase.levelset.vertices import Vertices
+from dolfinx_multiphase.parallel import anywhere
 
 #: A boundary vertex is re-entrant if the mesh fills this share of the space round it: 240 degrees.
 #: The facets of a round hole meet at less.
@@ -14,11 +15,15 @@ REENTRANT = 2 / 3
 
 
 def reentrant_points(mesh: Mesh) -> np.ndarray:
-    """Return this rank's vertices on re-entrant corners and edges, shape (n, 3). Collective."""
+    """Find this rank's vertices on re-entrant corners and edges. Collective.
+
+    Returns:
+        A row for each: its place, and the unit vector that points away from the mesh.
+    """
     if lattice_of(mesh):
-        return np.empty((0, 3))  # A periodic cell is a box.
+        return np.empty((0, 6))  # A periodic cell is a box.
     vertices = Vertices(fem.functionspace(mesh, ("Lagrange", 1)))
-    cells, filled = vertices.owned_cells, np.zeros(len(vertices))
+    cells, filled = vertices.owned_cells, np.zeros((len(vertices), 4))
     for corner in range(cells.shape[1]):
         edges = vertices.x[np.delete(cells, corner, axis=1)] - vertices.x[cells[:, [corner]]]
         edges /= np.linalg.norm(edges, axis=2, keepdims=True)
@@ -26,6 +31,35 @@ def reentrant_points(mesh: Mesh) -> np.ndarray:
         # The plane angle, or half the solid angle by the formula of Van Oosterom and Strackee.
         base = cosines[:, 0] if vertices.dim == 2 else 1 + cosines.sum(axis=1)
         angles = np.arctan2(abs(np.linalg.det(edges[..., : vertices.dim])), base)
-        filled += np.bincount(cells[:, corner], angles / (2 * np.pi), len(vertices))
+        shares = angles[:, None] / (2 * np.pi) * np.c_[np.ones(len(cells)), -edges.mean(axis=1)]
+        np.add.at(filled, cells[:, corner], shares)
     filled = vertices.summed(filled)[vertices.owned]
-    return vertices.x[vertices.owned][(filled > REENTRANT - 1e-6) & (filled < 1 - 1e-6)]
+    chosen = (filled[:, 0] > REENTRANT - 1e-6) & (filled[:, 0] < 1 - 1e-6)
+    away = filled[chosen, 1:] / np.linalg.norm(filled[chosen, 1:], axis=1, keepdims=True)
+    return np.c_[vertices.x[vertices.owned][chosen], away]
+
+
+def fillets(
+    vertices: Vertices, corners: np.ndarray, pieces: np.ndarray, radius: float
+) -> np.ndarray | None:
+    """Return a level set of balls of void at the corners that a surface grazes, if any. Collective.
+
+    A member that rounds a corner is drawn towards it. Once it covers the tip, by however little,
+    its stress is singular there, and cells larger than the overlap cannot see that. Each ball holds
+    its corner a tenth of the radius deep, and stops the member.
+
+    Args:
+        vertices: The mesh's vertices.
+        corners: Its :func:`reentrant_points`.
+        pieces: A row for each piece of the void's surface: its midpoint and its outward normal.
+        radius: That of the balls.
+    """
+    x, away = np.hsplit(corners, 2)
+    distances, nearest = vertices.nearest(pieces, x, radius)
+    midpoints, normals = np.hsplit(nearest, 2)
+    # The corner lies in the void, and the surface faces it to within 45 degrees.
+    grazed = (distances < radius) & (((midpoints - x) * normals).sum(axis=1) > 0)
+    grazed &= (normals * away).sum(axis=1) < -(0.5**0.5)
+    if not anywhere(vertices.comm, grazed.any()):
+        return None
+    return vertices.nearest((x + 0.9 * radius * away)[grazed], vertices.x, 3 * radius)[0] - radius

@@ -217,7 +217,7 @@ class Design:
 
     @cached_property
     def _reentrant(self) -> np.ndarray:
-        return reentrant_points(self._coarsest)
+        return reentrant_points(self._coarsest)[:, :3]
 
     def fraction(self, name: str) -> Functional:
         """Return a phase's share of the domain's volume, as a functional."""

@@ -10,12 +10,14 @@ import numpy as np
 from dolfinx import la
 from dolfinx_multiphase.forms import dGamma, dx, integrate, shape_gradient
 from dolfinx_multiphase.geometry import boundary
+from dolfinx_multiphase.levelset.corners import fillets, reentrant_points
 from dolfinx_multiphase.levelset.design import Design
 from dolfinx_multiphase.levelset.surfaces import Samples, material_surface, sample_surfaces
 from dolfinx_multiphase.optimise.densities import Densities
 from dolfinx_multiphase.optimise.moves import FLOOR, LONGEST, Linearisation, descent_fields
 from dolfinx_multiphase.optimise.symmetry import Symmetry
 from dolfinx_multiphase.optimise.thickness import thin_pieces
+from dolfinx_multiphase.parallel import anywhere
 from dolfinx_multiphase.problems.functional import Functional, magnitude
 
 
@@ -69,6 +71,9 @@ class Sensitivities:
         # Each interface bounds two phases.
         share, sides = (1, regions[:1]) if len(regions) == 2 else (0.5, regions)
         self._area = sum(share * dGamma(boundary(region)) for region in sides)
+        self._corners = None
+        if "void" in design._layout.names and anywhere(design.mesh.comm, len(design._reentrant)):
+            self._corners = reentrant_points(design.mesh)
         self.symmetry = Symmetry(design._vertices, design._copies)
         self.symmetry.observe(design._values)
         design._values = self.symmetry.snapped(design._values)
@@ -166,6 +171,10 @@ class Sensitivities:
         ]
         owners = [*([k] for k in range(len(surfaces))), list(range(len(design.phases)))]
         kept = [(k, t.waists) for k, t in zip(owners, thin) if t.waists is not None]
+        if self._corners is not None:
+            pieces = np.c_[surfaces[-1].points, surfaces[-1].normals]
+            if (balls := fillets(vertices, self._corners, pieces, h)) is not None:
+                kept.append(([len(surfaces) - 1], balls))
         # The later prevails, so a member is held before a gap, and loaded facets before either.
         kept = [*sorted(kept, key=lambda pair: -pair[0][0]), *design._covers]
         allowed = partial(self._allowed, design._values, kept)

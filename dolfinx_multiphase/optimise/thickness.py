@@ -155,6 +155,11 @@ def _waists(
     chosen &= (samples.beyond[own] == far[:, 6]) | (not tapering)
     if not anywhere(vertices.comm, chosen.any()):
         return None
-    balls = np.c_[far[:, :3] + chords / 2, np.minimum(limit - longest, widths + longest) / 2]
-    distances, found = vertices.nearest(balls[chosen], vertices.x, limit + 2 * longest)
+    # A ball that stood out of the phase would raise a pimple, whose foot is the next waist. So each
+    # nearly fills its chord, and all but fits. The excess wins back what reinitialising erodes.
+    middles = (far[:, :3] + chords / 2)[chosen]
+    room = vertices.nearest(samples.points, middles, limit)[0]
+    balls = np.c_[middles, np.minimum((limit - longest) / 2, room + longest / 8)]
+    balls = balls[room > 0.4 * widths[chosen]]
+    distances, found = vertices.nearest(balls, vertices.x, limit + 2 * longest)
     return distances - found[:, 3]
