@@ -6,8 +6,9 @@ Python extension, while this process waited. Here each kernel is a plain library
 
 - The C compiler works on one while FFCx writes the next, on as many cores as the process may use.
 - A term that recurs, in another phase, form or mesh, is compiled and loaded once.
-- A library is named by a hash of all that went into it, and enters the cache whole or not at all.
-  So runs that share a cache need no lock, and a killed run leaves nothing to wait for.
+- A library is named by a hash of its form, FFCx's version and options, and the compiler's command.
+  It enters the cache whole or not at all. So runs that share a cache need no lock, and a killed run
+  leaves nothing to wait for.
 """
 
 import os
@@ -110,11 +111,21 @@ def _command(settings: Mapping[str, Any]) -> tuple[list[str], list[str]]:
     return before, shlex.split(environment("LDFLAGS", "")) + libraries
 
 
+def _signature(form: ufl.Form, inputs: str) -> str:
+    """Hash a form with the other inputs of its build, and with every digit of its custom rules.
+
+    UFL hashes a rule as NumPy prints it: rounded, and without the middle of a long array.
+    """
+    metadata = (item for i in form.integrals() for item in sorted(i.metadata().items()))
+    rules = [value.tolist() for _, value in metadata if isinstance(value, np.ndarray)]
+    return ffcx.naming.compute_signature([form], f"{inputs}{rules}")
+
+
 def _found_or_built(forms: list[ufl.Form], options: dict, settings: dict) -> list[tuple]:
     """Load each form's library on this rank, after building those that the cache lacks."""
     command, folder = _command(settings), settings["cache_dir"].absolute()
     inputs = str((sorted(options.items()), command, sysconfig.get_platform()))
-    paths = [folder / f"libdm_{ffcx.naming.compute_signature([a], inputs)}.so" for a in forms]
+    paths = [folder / f"libdm_{_signature(a, inputs)}.so" for a in forms]
     if missing := {path: form for path, form in zip(paths, forms) if not path.exists()}:
         folder.mkdir(parents=True, exist_ok=True)
         own = getattr(os, "sched_getaffinity", None)

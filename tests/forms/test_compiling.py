@@ -31,6 +31,7 @@ import dolfinx_multiphase as dm
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as meshes
+from dolfinx_multiphase.forms.lowering import custom_rule
 from dolfinx_multiphase.geometry.affine import combination
 from ufl.algorithms.check_arities import ArityMismatch
 
@@ -81,6 +82,14 @@ def test_a_term_is_compiled_once_whatever_its_block_and_the_age_of_its_constants
         assert WORLD.allreduce(fem.assemble_vector(L).array.sum()) == close(2.5 * area)
         counts.append(len(list(folder.glob("*.so"))))
     assert counts == [2, 2]
+
+
+def test_rules_that_print_alike_get_libraries_of_their_own(strip, folder):
+    for x in (0.25, 0.25 + 1e-9):
+        rule = custom_rule(np.array([[x, 0.25]]), np.array([x]))
+        J = 1 * dm.dx(strip) + 1 * ufl.dx(strip.mesh, metadata=rule)
+        value = dm.integrate(dm.form(J, jit_options={"cache_dir": folder}))
+        assert abs(value - (0.3 + 2 * x)) < 1e-13
 
 
 def test_each_kernel_finds_its_own_coefficients_and_constant_summands_their_measure():
