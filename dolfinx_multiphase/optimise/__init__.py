@@ -1,5 +1,12 @@
 # SPDX-License-Identifier: MIT
-"""Constrained optimisers that move level sets, and their history."""
+"""Constrained optimisers that move level sets, and their history.
+
+There are two families, each with its own steps and line search. The docstrings of these two modules
+list the others that they use:
+
+- ``descent.py`` is the optimiser of :func:`minimise`, which also changes the topology.
+- ``optimiser.py`` is the base of the public optimisers, which move given level sets on one mesh.
+"""
 
 from dolfinx_multiphase.optimise.history import Step
 from dolfinx_multiphase.optimise.lagrangian import AugmentedLagrangian

@@ -72,7 +72,10 @@ class Changes:
     def _made(
         self, verb: str, noun: str, proposals: list[topology.Proposal], weights: np.ndarray
     ) -> bool:
-        """Try all the proposals at once, then the best third, and so on, in at most four solves."""
+        """Try all the proposals at once, then the best third, and so on, in at most four solves.
+
+        One that fails alone is remembered for two ``WINDOW``s, and none near it is tried till then.
+        """
         memory, judge, design = self._memory, self._judge, self._judge.design
         memory.refused = [row for row in memory.refused if memory.age - row[3] < 2 * WINDOW]
         known, near = np.reshape(memory.refused, (-1, 4))[:, :3], 2 * self._scale.limits.max()

@@ -8,9 +8,14 @@ The merit function is the Lagrangian plus a small surface tension,
    (``sensitivities.py``). Pair up the two sides of thin members and gaps (``thickness.py``).
 2. Stop if the stage has settled (``stopping.py``).
 3. Every few iterations, try new holes or the removal of thin parts (``changes.py``).
-4. Unless that succeeded, move the surfaces, which never changes the topology. The move descends in
-   the null space of the constraints, and mends them in their range space (``moves.py``). It is
-   halved until a solve shows that the merit function did as well as predicted (``judge.py``).
+4. Unless that succeeded, move the surfaces, keeping the least thickness. The move descends in the
+   null space of the constraints, and mends them in their range space (``moves.py``). It is halved
+   until a solve shows no more of a rise in the merit function than was predicted, or than CutFEM's
+   jumps explain (``judge.py``). No fall is required: the gradients set the length of the next move.
+
+A constraint is *mended* as its violation falls. Arrays over the functionals have the objective
+first, and lengths in cells are multiples of the cell size h at the surfaces. The constants are
+empirical; each comment says what its constant guards against.
 """
 
 from collections.abc import Iterator, Sequence
@@ -44,8 +49,8 @@ from dolfinx_multiphase.problems import Functional, SolveError
 #: lattice of holes is, and thinning its members now would fix a poor topology.
 ADAPTING = 0.2, 0.02
 
-#: The share of the previous move that is repeated. Sliding a joint along is a soft mode, and this
-#: makes it five times as fast.
+#: The share of the previous move that is repeated, as in the heavy-ball method. Sliding a joint
+#: along is a soft mode, and this makes it 1 / (1 - 0.8) = 5 times as fast.
 MOMENTUM = 0.8
 
 #: The share of the surface at the least thickness that calls for a finer mesh: if nothing could be
@@ -64,6 +69,15 @@ YIELDING = 1.04, 1.5
 
 class Descent:
     """Improve a design on its mesh. Iterate over it to run it. All is collective.
+
+    Args:
+        design: The design, whose level sets are changed in place.
+        functionals: The objective J, and then each constraint C_i.
+        unequal: For each constraint, whether it is C_i <= 0 and not C_i = 0.
+        scale: The stage's lengths and tolerances.
+        memory: The state to start from, which is updated in place.
+        evolve: Moves a level set. By default the distance is subtracted from it.
+        reinitialise: Makes a level set a signed distance. By default that is done geometrically.
 
     Attributes:
         memory: The state to resume from, with ``previous``, the last move.
@@ -97,6 +111,7 @@ class Descent:
     def __iter__(self) -> Iterator[Iteration]:
         memory, judge, scale = self.memory, self._judge, self._scale
         while True:
+            # Holes are tried at turn 0, which needs their estimates, and removals at turn EVERY.
             turn, weights = memory.age % (2 * EVERY), np.r_[1, memory.multipliers]
             here = self._sensitivities(
                 judge.values(), weights, self.previous, scale.rounding, turn == 0
@@ -142,11 +157,19 @@ class Descent:
                 memory.lowest, memory.stale = merit, 0
 
     def _move(self, momentum: float, fraction: float = 1.0) -> Move:
-        """Plan this fraction of the move that mends each constraint, or uses up its slack."""
+        """Plan this fraction of the move that mends each constraint, or uses up its slack.
+
+        The range-space step asks constraint i to change by ``-clip(C_i, -relaxing, mending)``, less
+        its drift. That is Newton's step to C_i = 0, limited to ``RATE`` of the constraint's size.
+        Each multiplier is at most ``memory.cap`` times its price, and an inequality's is not
+        negative. :meth:`Linearisation.move` solves for the multipliers.
+        """
         here, memory, h = self._judge.here, self.memory, self._scale.h
         sizes, reach, scales = here.sizes[1:], here.reach[1:], here.scales[1:]
         # An inequality aims a little within its limit, so that the jumps leave it satisfied.
         misses = here.values[1:] + self._unequal * TOLERANCE / 2 * scales
+        # The last move's predicted fall, as a share of the objective. It is not known at the start,
+        # or after a change of topology.
         gain = -memory.slope / here.scales[0] if memory.slope else np.inf
         # A solid block has no shape to adapt.
         memory.adapted = bool(memory.adapted or not here.reach[0] or 0 < gain < ADAPTING[1] / 4)
@@ -165,9 +188,16 @@ class Descent:
         )
 
     def _advance(self) -> bool:
-        """Move the surfaces, halving the move until the merit does no worse than predicted."""
+        """Move the surfaces, halving the move up to five times. Tell whether one was accepted.
+
+        A trial's excess is the merit function's change, less any predicted rise, as a share of the
+        objective. It passes below ``JUMPS[0]``. Halving a move at least halves a smooth excess, so
+        one that keeps three quarters of the last is a jump, and passes below ``JUMPS[1]``.
+        """
         judge, here, memory, momentum = self._judge, self._judge.here, self.memory, MOMENTUM
-        # Gradients do not see the jumps, so they set the length: shorter after an overshoot.
+        # Gradients do not see the jumps, so they set the length. The two slopes are along the last
+        # move, at its end and its start. On a parabola, this test means that it went over 1.3 times
+        # as far as the minimum. One shortening undoes about four lengthenings.
         if here.slope > -0.3 * memory.slope > 0:
             memory.length, momentum = max(0.7 * memory.length, LENGTHS[0]), 0
         elif here.slope < 0:
@@ -189,7 +219,7 @@ class Descent:
             what = f"a step of {step:.2g} cells"
             if judge.accepts(what, moved, move.multipliers, objection, dropping=not floating):
                 self._adjust_pull(move)
-                if rises[-1] <= JUMPS[0]:
+                if rises[-1] <= JUMPS[0]:  # A jump says nothing against the length.
                     memory.length = max(memory.length * 0.7**halvings, LENGTHS[0])
                 memory.multipliers, memory.slope = move.multipliers[1:].tolist(), predicted
                 self.previous, judge.log.step = move.distances, step
@@ -200,8 +230,9 @@ class Descent:
         """Learn from an accepted move how hard the constraints must pull.
 
         A stress norm is so curved that it can worsen at every step that should mend it. The next
-        move then aims further by as much. The cap on the multipliers rises if it was reached, and
-        otherwise falls.
+        move then aims further by its *drift*: the actual change less the predicted one. The cap on
+        the multipliers rises if it was reached, and otherwise falls, to no less than its first
+        value of 2. Changes below a quarter of ``RATE`` are passed over.
         """
         memory, here, violations = self.memory, self._judge.here, self._judge.violations
         after = self._judge.values()
@@ -217,8 +248,10 @@ class Descent:
     def _moved(self, distances: np.ndarray, step: float) -> np.ndarray:
         """Return the level sets after a move.
 
-        A short one takes only its share of the error of reinitialising, so that the design is a
-        continuous function of the step.
+        A level set is a signed distance, negative inside, so subtracting d moves its surface
+        outwards by d. Reinitialising shifts the surface a little too. A move of ``step`` cells
+        takes only the share ``step / LONGEST`` of that, so that the design is a continuous function
+        of the step.
         """
         design, moved = self.design, self._judge.start - distances
         if self._evolve:

@@ -100,6 +100,7 @@ class Judge:
                 useful = np.minimum(here.values, 0) - 2 * RATE * here.scales
                 credited = np.where(np.r_[False, self.unequal], np.maximum(after, useful), after)
                 reason = objection(np.r_[weights * (credited - here.values), tension])
+                # Whatever the merit gains, no violation may grow by more than two steps can mend.
                 worse = self.violations(after) - self.violations(here.values) > 2 * RATE
                 # A thin part that does much harm cannot go a little at a time, and moves will
                 # restore an equality. They might not restore a limit on compliance or stress.

@@ -53,6 +53,7 @@ def descent_fields(
         return vertices.mean(spread[..., :-1] / np.where(weights > 0, weights, np.inf), sweeps)
 
     normals = vertices.gradient(values)
+    # A distance has a slope of 1, except on the ridge within a thin member. There the normal fades.
     normals /= np.maximum(np.linalg.norm(normals, axis=2, keepdims=True), 0.7)
     vectors = derivatives[..., None] * normals[:, :, None]
     velocities = smoothed(vectors.reshape(*values.shape, np.prod(vectors.shape[2:])), VECTOR_SWEEPS)
@@ -118,6 +119,11 @@ class Linearisation:
         Without those two this is the null-space step of Feppon, Allaire and Dapogny. They only
         weaken the response to the multipliers, so repeating that step's dual problem converges.
 
+        With d_i the derivatives, that problem's matrix is the Gram matrix
+        :math:`A_{ij} = \ell\, d_i \cdot g_j` of the constraints, for the length :math:`\ell`. Each
+        round finds the excess e of their changes over the targets, and adds to the multipliers the
+        x that minimises :math:`x^T A x / 2 - e^T x` within their bounds.
+
         Args:
             length: The distance for a unit speed.
             momentum: The share of the previous move to repeat.
@@ -130,8 +136,8 @@ class Linearisation:
         on_surface = self.derivatives[vertices.owned].any(axis=2)
         slopes, fields = (a[vertices.owned][on_surface] for a in (self.derivatives, self.fields))
 
-        # The pushes are smoothed like any other speed, or members at the limit grow rough. That
-        # dilutes them at a short neck, which the bounds then hold.
+        # The pushes that widen thin parts are smoothed like any other speed, or members at the
+        # limit grow rough. That dilutes them at a short neck, which `lower` and `upper` then hold.
         pinched = anywhere(vertices.comm, any(len(pieces.areas) for pieces in self.thin))
         weights = vertices.spread(self.areas, 1)
         weights[weights == 0] = np.inf

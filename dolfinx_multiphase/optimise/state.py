@@ -58,8 +58,9 @@ class Memory:
         offsets: What to add to each constraint, for the error that a finer mesh showed.
         exploring: For how many more feasible iterations a change of topology may raise the merit.
         length: The distance for a unit speed, in cells.
-        slope: The merit's derivative along the last move, where it began.
-        cap: How many times harder than the objective a constraint may pull.
+        slope: The merit's derivative along the last move, where it began: its predicted change.
+        cap: The bound on each multiplier, over the value at which its constraint's term in the
+            Lagrangian is as sensitive as the objective.
         age: The number of iterations in this stage.
         lowest: The lowest Lagrangian of a nearly feasible design in this stage.
         stale: For how many such iterations that has stood.

@@ -1,5 +1,15 @@
 # SPDX-License-Identifier: MIT
-"""One run of :func:`minimise`, from its first mesh to its last check."""
+"""One run of :func:`minimise`, from its first mesh to its last check.
+
+A stage runs the optimiser of ``optimise/descent.py`` at one cell size along the surfaces, and the
+next halves that size (``stages.py``). The last stage's design is solved again on a finer mesh
+(``check.py``). Then:
+
+- If the meshes disagree, or the stage did not converge, the run goes on with finer cells: those far
+  from the surfaces if they cause most of the error, and otherwise those along the surfaces.
+- If they agree but a constraint may not hold, it is shifted by its error, and the stage goes on.
+- Otherwise the run ends. So it does after ``RETRIES`` such answers, or at a second stall.
+"""
 
 import dataclasses
 import gc
@@ -196,7 +206,12 @@ class Run:
             self._folder.save(self._design, values, state, self.history)
 
     def _optimise(self, sigterm: Sigterm) -> str:
-        """Take the steps of one stage, moving the fine cells along with the surfaces."""
+        """Take the steps of one stage, moving the fine cells along with the surfaces.
+
+        Returns:
+            The optimiser's last status, or ``"terminated"``, ``"max_iterations"``, or ``"crowded"``
+            if so much is at the least thickness that only a finer stage can improve the design.
+        """
         steps = iter(self._descent)
         while True:
             started, old = time.perf_counter(), self._descent
@@ -251,15 +266,20 @@ class Run:
         return True
 
     def _correct(self, check: Check) -> bool:
-        """Shift the constraints by their discretisation errors, if they would not hold without."""
+        """Shift the constraints by their discretisation errors, if they would not hold without.
+
+        This is Richardson extrapolation: with e = C_fine - C_coarse and an error of first order,
+        the exact value is C_coarse + 2 e. An inequality takes that if it is the stricter, and
+        anything else takes C_coarse + e.
+        """
         memory, unequal = self._descent.memory, self._instance.unequal
         errors = np.subtract(check.fine, check.coarse)[1:]
-        # At first order, the finer mesh has as much error left as it has shown.
         left = unequal * np.maximum(errors, 0)
         if not (check.unmet or np.any(unequal & (check.fine[1:] + left > 0))):
             return False
         change = errors + left - memory.offsets
         memory.offsets = (errors + left).tolist()
+        # The window of past values is shifted alike, and shortened so that it is no longer full.
         memory.recent = [(row + np.r_[0, change]).tolist() for row in memory.recent[5:]]
         memory.lowest, memory.stale = float("inf"), 0
         self._say("The constraints are corrected for the finer mesh.")
@@ -344,7 +364,7 @@ class Run:
 
 
 def _rank(result: Result) -> tuple:
-    """Order results: believable before not, feasible before not, and then by the objective."""
+    """Order results: first those with a value, then the feasible, the converged, the lowest."""
     assert result.check is not None
     return (
         np.isnan(result.objective),

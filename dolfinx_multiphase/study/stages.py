@@ -51,7 +51,7 @@ class Plan:
 
     @property
     def last(self) -> int:
-        """The first level that resolves the least thickness."""
+        """The first level that resolves the least thickness. Its cells may be 10% too coarse."""
         return max(int(np.ceil(np.log2(ACROSS[self.dim] * self.size / self.limits.min() / 1.1))), 0)
 
     @property
