@@ -1,9 +1,10 @@
 # SPDX-License-Identifier: MIT
 """Everything that reaches below the public Python interfaces of DOLFINx, Basix and UFL.
 
-A new release of DOLFINx should need changes only here. Most of it rests on one fact: DOLFINx reads
-an object's ``_cpp_object`` whenever it uses it. Making that a property lets a form or a function be
-live, which is to say that it follows the level sets with no ``update()`` to call.
+A new release of DOLFINx should need changes only here, and where ``forms/jit.py`` and
+``forms/libraries.py`` drive FFCx. Most of this module rests on one fact: DOLFINx reads an object's
+``_cpp_object`` whenever it uses it. Making that a property lets a form or a function be live, which
+is to say that it follows the level sets with no ``update()`` to call.
 """
 
 import copy
@@ -207,8 +208,8 @@ class LiveForm(fem.Form):
         for kind, kernel, entities, used in integrals:
             group = by_type.setdefault(fem.IntegralType[kind], [])
             flat = np.ascontiguousarray(entities, np.int32).ravel()
-            # Only by the cell's number, which is the last coefficient, can a kernel find data that
-            # its arguments do not hold.
+            # A kernel finds a cut cell's weights by the cell's number, the last coefficient. One
+            # that does not read it depends on its arguments alone, so its tensors may be reused.
             described.append((kind, len(group), kernel, flat, len(coefficients) - 1 not in used))
             group.append((len(group), kernel, flat, np.array(used, np.int8)))
         permuted = fem.IntegralType.interior_facet in by_type or bool(entity_maps)

@@ -11,7 +11,8 @@
 /// automatic differentiation for multi-phase level-set topology optimisation with unfitted finite
 /// elements". A CutFEM assembly calls dm_classify() to find the cut cells, dm_moments() or
 /// dm_pieces_create() for their quadrature, and dm_kernel() for a kernel that DOLFINx can run.
-/// A shape derivative calls dm_gradient().
+/// A problem's matrix is built from such kernels by dm_pattern() and dm_assemble(), and factorised
+/// by dm_fronts_create() and dm_cholesky(). A shape derivative calls dm_gradient().
 
 #pragma once
 #include <stdint.h>

@@ -11,8 +11,9 @@ The way from a cut cell to a matrix entry, for ``inner(grad(u), grad(v)) * dm.dx
    ``supports.py`` lists each term's cells, and ``geometry/cut.py`` gives the cut cells' weights.
 4. ``kernels.py`` makes a DOLFINx form of those cells, with a kernel from
    ``cpp/integration/kernels.cpp`` for each term.
-5. DOLFINx's own assembler calls that kernel on each cell. The kernel looks up the cell's weights
-   and passes them to FFCx's, which sums the element matrix. DOLFINx adds that to the global one.
+5. An assembler calls that kernel on each cell. The kernel looks up the cell's weights and passes
+   them to FFCx's, which sums the element matrix, and the assembler adds that to the global one.
+   Any of DOLFINx's assemblers will do. A problem's matrix takes that of ``problems/assembly.py``.
 
 An integrand that is not a polynomial within the degree takes a Gauss rule on each piece instead
 (``jets.py``, ``pointwise.py``). ``gradient.py`` reuses the same steps for shape derivatives, and

@@ -3,7 +3,7 @@
 
 DOLFINx's assemblers give a kernel the cell's coordinates, coefficients and constants, and nothing
 of ours: not even the cell's number. A cut cell needs its weights, and may hold any number of
-surface pieces. Rather than copy the assemblers, each term is given a wrapper kernel from
+surface pieces. So that those assemblers still serve, each term is given a wrapper kernel from
 ``cpp/integration/kernels.cpp``, which finds its data through two additions to the form:
 
 - The first constant holds the address of an array of ``dm_integral`` records, one for each term.
@@ -306,7 +306,10 @@ class KernelForm(LiveForm):
         require(self._mesh.comm, covered, error)
 
     def _rows(self, index: int, entities: Entities) -> np.ndarray:
-        """Hand a wrapper its entries, and return the cells or facets to call it on."""
+        """Hand a wrapper its entries, and return the cells or facets to call it on.
+
+        An entry is a region's part of one cut cell or facet, or a surface's part on one plane.
+        """
         term, record = self.terms[index], self._records[index]
         if not term.is_cut:
             return entities.whole

@@ -3,8 +3,12 @@
 
 DOLFINx's assembler needs a sparsity pattern first, and adds to it one scalar at a time. A cut form
 needs a new pattern at every step, which with the insertion would take most of a solve. So the core
-runs the same kernels on the same packed data, and builds the matrix by nodes. It also keeps the
-tensors of uncut cells and ghost facets, for as long as their kernels' arguments stay the same.
+(``cpp/matrices/assembly.cpp``) runs the same kernels on the same packed data, and builds the matrix
+by nodes. Each rank does that for its own cells, and PETSc adds up the rows that ranks share.
+
+The core also keeps a memo of the element tensors of uncut cells and whole facets. A tensor is
+computed again if the mesh's coordinates, any constant of its form, or its own packed coefficients
+have changed by a bit. Tensors of cut cells, which move with the level sets, are never kept.
 """
 
 from functools import cached_property
@@ -78,7 +82,12 @@ class Assembler:
 
     @cached_property
     def _nodes(self) -> tuple[list[np.ndarray], np.ndarray]:
-        """Each field's nodes in each cell, and each node's first dof, followed by their count."""
+        """The numbering of this rank's nodes: each field's owned ones, then each field's ghosts.
+
+        Returns:
+            For each field, the nodes of each cell. And the first dof of each node, with the number
+            of dofs as a last item.
+        """
         dofmaps = [V.dofmap for V in self._fields.spaces]
         counts = [d.index_map.size_local for d in dofmaps] + [
             d.index_map.num_ghosts for d in dofmaps
@@ -152,7 +161,8 @@ class Assembler:
         """Add up all ranks' local rows. Collective."""
         size, numbers, comm = self._fields.size, self._global_dofs, self._mesh.comm
         lengths = np.diff(rows.starts)
-        # PETSc keeps the columns of other ranks apart. What those ranks send may be of either kind.
+        # PETSc preallocates each row in two blocks: the columns that this rank owns, and the rest.
+        # The entries that other ranks send may fall in either, so both get room for them all.
         received = PETSc.Vec().createMPI((size, None), comm=comm)
         received.setValues(numbers[size:], lengths[size:], addv=True)
         received.assemble()

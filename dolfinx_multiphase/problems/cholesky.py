@@ -3,7 +3,8 @@
 
 A design's matrix has a new pattern at every step, and thin members make its fronts small. MUMPS
 then spends far longer on analysis and bookkeeping than on arithmetic. This does only what such a
-matrix needs: a minimum degree ordering of the nodes, and LAPACK on each front, with no pivoting.
+matrix needs, by the multifrontal method in ``cpp/matrices``: an approximate minimum degree ordering
+of the nodes, and LAPACK on each front, which is a dense block of the factor. It does not pivot.
 """
 
 import ctypes
