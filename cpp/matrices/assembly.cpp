@@ -21,7 +21,7 @@
 struct dm_memo {
   struct Shelf {
     std::vector<double> signature; ///< The kernel, its number of coefficients, and its constants
-    std::vector<double> records;   ///< Each is an entity's coefficients, and then its tensor
+    std::vector<double> records;   ///< Each is an entity's partner, coefficients and tensor
     std::vector<int32_t> places;   ///< Where each cell's or facet's record begins, or -1
     int32_t count = 0;
   };
@@ -142,12 +142,16 @@ public:
     if (term.reusable) {
       int32_t& place = shelf.places[int64_t(entity[0]) * slots + (slots > 1 ? entity[1] : 0)];
       const bool known = place >= 0;
-      if (const auto needed = int64_t(w.size() + size); !known && needed <= room) {
-        place = int32_t(shelf.records.size()), room -= needed, ++shelf.count;
-        shelf.records.resize(place + needed);
+      // A facet's partner is its second side. Hand-made rows can give one side two partners, and
+      // the second such row is not kept.
+      const double partner = sides(term) == 2 ? double(entity[2]) * slots + entity[3] : 0;
+      if (const auto needed = int64_t(1 + w.size() + size); !known && needed <= room) {
+        const auto end = int32_t(shelf.records.size());
+        shelf.records.resize(end + needed);
+        shelf.records[end] = partner, place = end, room -= needed, ++shelf.count;
       }
-      if (place >= 0) {
-        double* record = shelf.records.data() + place;
+      if (place >= 0 && shelf.records[place] == partner) {
+        double* record = shelf.records.data() + place + 1;
         if (!known || !same(w, {record, w.size()}))
           compute(entity, w.data(), {std::ranges::copy(w, record).out, size});
         return record + w.size();

@@ -3,7 +3,9 @@
 /// An order of elimination that keeps a Cholesky factor sparse.
 
 #pragma once
+#include <limits>
 #include <span>
+#include <stdexcept>
 #include <vector>
 
 namespace dm {
@@ -17,7 +19,11 @@ struct Lists {
     return {items.data() + starts[i], items.data() + starts[i + 1]};
   }
   /// End the list that the latest items belong to.
-  void close() { starts.push_back(int(items.size())); }
+  void close() {
+    if (items.size() > size_t(std::numeric_limits<int>::max()))
+      throw std::length_error("a rank has over 2^31 entries of the matrix; use more ranks");
+    starts.push_back(int(items.size()));
+  }
 };
 
 /// Order the nodes of a symmetric graph with no loops, in groups that are eliminated together.

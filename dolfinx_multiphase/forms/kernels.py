@@ -86,8 +86,8 @@ class KernelForm(LiveForm):
     ) -> None:
         if len(terms) > lib.DM_MAX_INTEGRALS:
             raise ValueError(
-                f"A form can have at most {lib.DM_MAX_INTEGRALS // 2} distinct measures, or "
-                f"{lib.DM_MAX_INTEGRALS} kernels, and this one needs {len(terms)} kernels. "
+                f"A form can have at most {lib.DM_MAX_INTEGRALS} kernels, and this one's distinct "
+                f"measures need {len(terms)}. "
                 "Join regions with |, or assemble the form in parts."
             )
         self.terms, self.entity_maps = terms, entity_maps or []

@@ -160,6 +160,8 @@ def _build(code: str, path: Path, command: tuple[list[str], list[str]]) -> str:
         messages = f"{shlex.join(line)}\n{result.stdout}{result.stderr}"
         if result.returncode:
             raise RuntimeError(f"The C compiler failed on {path.with_suffix('.c')}:\n{messages}")
+        with library.open("rb") as written:
+            os.fsync(written.fileno())  # Or a crash could leave an empty library in the cache.
         # Another run may have been quicker. On a network, replacing its library would crash it.
         try:
             path.hardlink_to(library)

@@ -116,7 +116,7 @@ class Descent:
             here = self._sensitivities(
                 judge.values(), weights, self.previous, scale.rounding, turn == 0
             )
-            self.surfaces = here.surfaces
+            self.surfaces, self._weights = here.surfaces, weights
             judge.begin(here)
             if memory.recent and np.any(
                 abs(here.values - memory.recent[-1]) > TOLERANCE * here.scales
@@ -141,9 +141,13 @@ class Descent:
                 return
             self._remember(judge.values(), changed)
             # Early on, thin parts are mostly the debris of the first holes.
-            share = pruning.crowding(here, weights, scale.h) if turn == EVERY else 0
-            memory.crowded = bool(memory.age > WINDOW and share > CROWDED[changed])
+            due = turn == EVERY and memory.age > WINDOW
+            memory.crowded = due and bool(self.crowding() > CROWDED[changed])
             yield judge.log
+
+    def crowding(self) -> float:
+        """Return the share of the surface that its least thickness held, in the last iteration."""
+        return pruning.crowding(self._judge.here, self._weights, self._scale.h)
 
     def _remember(self, values: np.ndarray, changed: bool) -> None:
         """Note an accepted design's values, for the tests of convergence."""

@@ -155,7 +155,8 @@ class Linearisation:
                 pushes = np.sum([pieces.widening(coefficients) for pieces in self.thin], axis=0)
                 pushes = vertices.spread(vertices.summed(pushes), 1) / weights
                 distances += vertices.mean(pushes, 1)
-            return self.allowed(np.clip(distances, lower, upper))
+            # What the kept shapes add is clipped too, so that halving a move shortens all of it.
+            return np.clip(self.allowed(np.clip(distances, lower, upper)), -longest, longest)
 
         gram = length * total(vertices.comm, slopes.T @ fields[:, :count])[1:, 1:]
         multipliers = np.clip(guess, *bounds)

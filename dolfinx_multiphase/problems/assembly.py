@@ -65,7 +65,7 @@ class Assembler:
         if ties:
             plain, matrix = matrix, folded(matrix, ties, comm)
             plain.destroy()
-        return matrix, Rows(*matrix.getValuesCSR())
+        return matrix, Rows.of(matrix)
 
     @cached_property
     def _suits_core(self) -> bool:

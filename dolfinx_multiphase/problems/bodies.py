@@ -19,7 +19,7 @@ class Bodies:
     def __init__(self, matrix: PETSc.Mat, rows: Rows | None = None) -> None:
         self._comm = matrix.comm.tompi4py()
         first, last = matrix.getOwnershipRange()
-        rows = rows or Rows(*matrix.getValuesCSR())
+        rows = rows or Rows.of(matrix)
         self._labels = rows.components(first)
         self._count = int(self._labels.max(initial=-1)) + 1
         if self._comm.size > 1:

@@ -24,6 +24,13 @@ class Rows:
         )
 
     @classmethod
+    def of(cls, matrix: PETSc.Mat) -> "Rows":
+        """Return this rank's rows of a matrix, with their global columns."""
+        if (size := matrix.getSize()[1]) > np.iinfo(np.int32).max:
+            raise ValueError(f"A problem can have at most 2^31 - 1 unknowns, not {size:,}.")
+        return cls(*matrix.getValuesCSR())
+
+    @classmethod
     def with_room(cls, starts: np.ndarray, entries: int) -> "Rows":
         """Return rows whose entries are still to be written."""
         return cls(starts, np.empty(entries, np.int32), np.empty(entries))

@@ -32,7 +32,7 @@ from dolfinx_multiphase.levelset.refinement import (
 )
 from dolfinx_multiphase.levelset.surfaces import sample_surfaces
 from dolfinx_multiphase.optimise.connections import problems_of
-from dolfinx_multiphase.optimise.descent import Descent
+from dolfinx_multiphase.optimise.descent import CROWDED, Descent
 from dolfinx_multiphase.optimise.history import Step, show
 from dolfinx_multiphase.optimise.state import EXPLORATION, Iteration, Memory
 from dolfinx_multiphase.parallel import greatest
@@ -355,6 +355,11 @@ class Run:
         message += f"; {faults}." if faults else "."
         if self._final and self._level < self._plan.last:
             message += f" max_cells held the least thickness at {self._scale.limits.min():.3g}."
+        elif self._descent.surfaces and (share := self._descent.crowding()) > CROWDED[0]:
+            message += (
+                f" The least thickness, {self._scale.limits.min():.3g}, holds {share:.0%} of the "
+                "surface, so a smaller min_thickness should give a better design."
+            )
         if (pieces := count_pieces(self._design)) > 1:
             message += f" The material is in {pieces} separate pieces."
         # The run may go on, so the result gets level sets of its own.

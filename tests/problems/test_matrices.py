@@ -12,6 +12,7 @@ import dolfinx_multiphase as dm
 import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
+from dolfinx_multiphase.geometry.background import background
 from dolfinx_multiphase.problems import assembly
 from dolfinx_multiphase.problems.cholesky import factorised
 from dolfinx_multiphase.problems.fields import Fields, as_blocks
@@ -46,6 +47,19 @@ def test_assembly_equals_the_stock_one_whatever_has_changed(memory, monkeypatch)
         assert largest(rows.values - again.values) == 0 or WORLD.size > 2
         for matrix in (ours, stock, anew):
             matrix.destroy()
+
+
+def test_one_side_of_a_facet_can_have_two_partners():
+    mesh = unit_mesh(2, 4)
+    (body,), V = regions(mesh, lambda x: x[0] - 0.4), fem.functionspace(mesh, ("Lagrange", 1))
+    first, *_, last = background(V).interior_facets
+    rows = np.array([*first, *first[:2], *last[2:]], np.int32)
+    dS, x = ufl.Measure("dS", mesh, subdomain_data=[(1, rows)]), ufl.SpatialCoordinate(mesh)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = dm.form(u * v * dm.dx(body) + x[0]("-") * u("+") * v("+") * dS(1), jit_options=QUICK)
+    ours, stock = assembly.Assembler([[a]], Fields([V])).assemble()[0], petsc.assemble_matrix(a)
+    stock.assemble()
+    assert (ours - stock).norm() < 1e-14 * stock.norm()
 
 
 def rows_of(matrix):
