@@ -110,7 +110,9 @@ def partners(
     rows = vertices.with_halo(np.hstack([x, n, data]), x, 1.5 * reach)
     # With this weight on the normals, a piece's own side is further off than any within reach.
     dim, weight = vertices.dim, 0.5 * reach
-    tree = cKDTree(np.c_[rows[:, :dim], weight * rows[:, 3 : 3 + dim]], balanced_tree=False)
+    # Most searches find nothing, and give up soonest in a tree that is split at its midpoints.
+    keys = np.c_[rows[:, :dim], weight * rows[:, 3 : 3 + dim]]
+    tree = cKDTree(keys, leafsize=32, compact_nodes=False, balanced_tree=False)
     image = np.c_[(x - 0.4 * reach * n)[:, :dim], -weight * n[:, :dim]]
     found = tree.query(image, distance_upper_bound=0.75 * reach)[1]
     paired = np.flatnonzero(found < len(rows))

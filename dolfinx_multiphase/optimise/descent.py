@@ -180,6 +180,7 @@ class Descent:
         rate = RATE * (1 if memory.adapted else np.clip(1 - gain / ADAPTING[1], ADAPTING[0], 1))
         # Mending takes at most half of the longest step, and leaves the rest for descent.
         mending = np.minimum(rate * scales, np.where(reach > 0, LONGEST / 2 * reach, np.inf))
+        # A functional that is nearly zero has no size, and takes that of a band four cells wide.
         relaxing = np.where(self._unequal, rate * np.maximum(sizes, 4 * reach), mending)
         cap = memory.cap * here.prices
         return here.model.move(

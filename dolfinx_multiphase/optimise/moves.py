@@ -143,6 +143,7 @@ class Linearisation:
         weights[weights == 0] = np.inf
 
         lower, upper = (np.full(weights.shape, sign * longest) for sign in (-1, 1))
+        # A neck bounds the level sets that have a real share, over a fifth, in its surface.
         for pieces in self.thin:
             least = np.minimum(pieces.least, longest / 2)[:, None]
             lower = np.where(pieces.directions > 0.2, np.maximum(lower, least), lower)

@@ -28,9 +28,11 @@ class Point:
     Attributes:
         values: The functionals' values.
         sizes: The size of their terms.
-        reach: The most that each could change if the surfaces moved by one cell; 0 if they cannot.
+        reach: To first order, the most that each could change if the surfaces moved by one cell.
+            It is 0 if they cannot move.
         scales: What their changes are measured against.
-        prices: For each constraint, the multiplier that makes it pull as hard as the objective.
+        prices: For each constraint, the multiplier that makes it pull as hard as the objective:
+            the objective's mean absolute sensitivity on the surfaces, over its own.
         area: The total area of the interfaces.
         tension: Its weight in the merit function.
         slope: The merit function's derivative along the previous move.

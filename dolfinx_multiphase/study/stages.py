@@ -59,6 +59,7 @@ class Plan:
         """The level before the last, unless that is too coarse for holes, or too costly."""
         level = max(self.last - 1, 0)
         level += level < self.last and self.cells * 2 ** (self.dim * level) < FEWEST_CELLS
+        # The next level, refined along the surfaces only, has up to about 3.5 times the cells.
         while level and self.cells * 2 ** (self.dim * level) > self.max_cells / 3.5:
             level -= 1
         return level

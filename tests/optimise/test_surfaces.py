@@ -24,20 +24,61 @@ def descent(design, cost, h, exploring=0):
     return Descent(design, [J], np.zeros(0, bool), scale, Memory([], [], exploring))
 
 
+def l_shape(box):
+    dim = box.topology.dim
+    kept = dolfinx.mesh.locate_entities(box, dim, lambda x: np.minimum(x[0], x[1]) < 0.5 + 1e-9)
+    return dolfinx.mesh.create_submesh(box, dim, kept)[0]
+
+
+def move(optimiser, count):
+    """Take some steps, none of which changes the topology."""
+    for _ in range(count):
+        optimiser.memory.age = 1
+        optimiser.memory.restart()
+        next(iter(optimiser))
+
+
 @pytest.mark.parametrize("dim", [2, 3])
 def test_a_mesh_is_graded_towards_its_reentrant_corner_only(dim):
     box = unit_mesh(dim, 4)
     assert not box.comm.allreduce(len(reentrant_points(box)))
-    kept = dolfinx.mesh.locate_entities(box, dim, lambda x: np.minimum(x[0], x[1]) < 0.5 + 1e-9)
-    L = dolfinx.mesh.create_submesh(box, dim, kept)[0]
+    L = l_shape(box)
     points = np.vstack(L.comm.allgather(reentrant_points(L)))
     # The two ends of the prism's edge lie on its faces, where it fills 3/8 of the space.
     assert len(points) == (1 if dim == 2 else 3) and np.allclose(points[:, :2], 0.5)
+    assert np.all(points[:, 3:] @ [0.5**0.5, 0.5**0.5, 0] > 0.95)
     graded = mesh_for(dm.Design(L, ["a"]), h := dim**0.5 / 4)
     middles = graded.geometry.x[graded.geometry.dofmaps[0]].mean(axis=1)[: len(diameters(graded))]
     near = np.linalg.norm(middles - [0.5, 0.5, 0.5 * (dim - 2)], axis=1) < h / 3
     assert graded.comm.allreduce(near.sum())
     assert np.all(diameters(graded)[near] <= SLACK * h / GRADING[dim])
+
+
+def test_a_growing_member_stops_short_of_a_corner_that_it_rounds():
+    h, mesh = 2**0.5 / 16, l_shape(unit_mesh(2, 16))
+    mesh = mesh_for(dm.Design(mesh, ["a"]), h)
+    design = dm.Design(mesh, ["a"], start={"void": dm.ball([0.6, 0.6], 0.25)})
+    move(descent(design, lambda x: -1 + 0 * x[0], h), 12)
+    corner = np.linalg.norm(design._vertices.x - [0.5, 0.5, 0], axis=1) < 1e-9
+    assert 0.05 * h < design._vertices.largest(design._values[corner]) < 0.2 * h
+    # What is left of the void is the two segments that the walls cut from the ball.
+    angle = 2 * np.arccos(0.9 / 2**0.5)
+    assert size(dm.dx(design["void"])) == pytest.approx((angle - np.sin(angle)) * h**2, rel=0.1)
+
+
+def test_the_balls_at_waists_raise_no_pimples_on_a_rough_member():
+    h = 2**0.5 / 40
+
+    def rough(x):
+        return abs(x[1] - 0.5) - h * (1 + 0.6 * np.sin(47 * x[0] + np.sign(x[1] - 0.5)))
+
+    design = dm.Design(unit_mesh(2, 40), ["a"], start={"a": rough})
+    design._values = design._redistanced(design._values)
+    optimiser, start = descent(design, lambda x: 1 + 0 * x[0], h), design._values[:, 0]
+    move(optimiser, 1)
+    balls = optimiser._judge.here.model.thin[0].waists
+    assert design._vertices.largest(-balls) > 0
+    assert design._vertices.largest((start - balls)[balls < h / 4]) < 0.15 * h
 
 
 def test_material_draws_back_from_a_wall_where_no_hole_would_gain():
@@ -57,9 +98,7 @@ def test_a_hinge_between_two_sharp_notches_stays_open():
     design = dm.Design(unit_mesh(2, 32), ["a"], start={"void": notches})
     # Material costs much near the middle, and is wanted elsewhere.
     optimiser = descent(design, lambda x: 30 * np.exp(-100 * ((x[:2] - 0.5) ** 2).sum(0)) - 1, h)
-    for _ in range(12):
-        optimiser.memory.age = 1  # Only moves.
-        next(iter(optimiser))
+    move(optimiser, 12)
     # Eroded by 0.3 cells from each side, the two halves are still one piece.
     core = design._vertices.groups(design._distances(design._values)[:, 0] < -0.3 * h)
     assert design._vertices.largest(core) == 0

@@ -54,6 +54,18 @@ def test_a_limit_on_compliance_holds_on_the_finer_mesh_from_a_slab_that_misses_t
     assert result.objective == pytest.approx(2.5**2 / 16, rel=0.2)
 
 
+def test_the_message_tells_when_the_least_thickness_holds_the_design_back():
+    def model(design):
+        x = ufl.SpatialCoordinate(design.mesh)
+        J = (1 - 10 / (1 + 9 * ((x[1] - 0.5) / 0.04) ** 2)) * dm.dx(design["a"], degree=6)
+        return dm.ReducedFunctional(J, design.level_sets)
+
+    for thickness in (0.06, 0.12):  # The best strip is 0.08 thick.
+        settings = {"start": {"a": lambda x: abs(x[1] - 0.5) - 0.1}, "min_thickness": thickness}
+        result = dm.minimise(model, unit_mesh(2, 8), ["a"], **settings, progress=False)
+        assert ("a smaller min_thickness" in result.message) == (thickness > 0.08), result.message
+
+
 def test_three_phases_meet_at_the_shortest_partition():
     result = solve(designs.partition(8))
     assert result.converged and result.objective == pytest.approx(1.623278, rel=0.003)
