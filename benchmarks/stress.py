@@ -16,7 +16,7 @@ PAD = dm.box([0.95, 0.31], [1, 0.4])
 SINGULAR = [dm.box([0, 0.9], [1, 1]), dm.box([0.85, 0.21], [1, 0.5])]
 
 #: The least true norm that any run has reached at 40%.
-LEAST_NORM = 27.11
+LEAST_NORM = 26.57
 
 
 def l_shape(cells: int) -> dolfinx.mesh.Mesh:

@@ -67,7 +67,30 @@ def painted(
                 values = design._layout.painted(values, [phase], shape)
             else:
                 values = design._layout.erased(values, old, phase, shape)
+            if design._layout.names[phase] == "void":
+                values = _opened(design, values, shape / vertices.sizes)
     return values
+
+
+def _opened(design: Design, values: np.ndarray, distance: np.ndarray) -> np.ndarray:
+    """Widen the cracks that new void has made, given the distance to it in cells. Collective.
+
+    The active meshes on the two sides of a crack about a cell wide share vertices, so CutFEM still
+    carries load across it. A solve would approve of a change that has severed a member. So where a
+    vertex in the void has neighbours in separate pieces of material, those become void too.
+    """
+    vertices, void = design._vertices, len(design.phases)
+    solid = ~design._layout.holds(values, void)
+    pieces = vertices.groups(solid & (distance < 3))[vertices.owned_cells].max(axis=1)
+    # A cell has at most one piece. Those round a vertex are the same if none is off their mean.
+    sums, shares = vertices.cell_mean(np.c_[np.maximum(pieces, 0), pieces >= 0].astype(float)).T
+    means = (sums / np.where(shares > 0, shares, 1))[vertices.owned_cells]
+    differing = (pieces >= 0)[:, None] & (abs(means - pieces[:, None]) > 1e-6)
+    bridges = vertices.marked(vertices.owned_cells[differing]) & ~solid & (distance < 1)
+    lips = solid & (vertices.mean(1.0 * bridges) > 0)
+    if not vertices.total(lips):
+        return values
+    return design._layout.painted(values, [void], np.where(lips, -0.25, WIDTH) * vertices.sizes)
 
 
 class Islands:

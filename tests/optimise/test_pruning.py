@@ -10,6 +10,7 @@ import ufl
 from dolfinx import fem, mesh
 from dolfinx_multiphase.optimise import pruning, topology
 from dolfinx_multiphase.optimise.sensitivities import Sensitivities
+from dolfinx_multiphase.optimise.symmetry import Symmetry
 
 H = 1 / 64
 
@@ -64,6 +65,31 @@ def test_a_layer_is_removed_without_painting_over_a_third_phase(layout):
     assert design.fraction("b").value() < 0.1 * 0.04 * 0.6
     outside = ~dm.Region(dm.level_set(design.mesh, dm.box([0.19, 0.19], [0.81, 0.81])))
     assert size(dm.dx(design["a"] & outside)) < 1e-5
+
+
+@pytest.mark.parametrize("width", [1.1, 1.5, 1.9])
+@pytest.mark.parametrize("centre", [0.5, 0.5 + H / 3, 0.5 + H / 2])
+def test_no_load_crosses_a_crack_that_a_change_makes(width, centre):
+    # Two bars run from a cold edge to a heated pad. With one cut, the other takes all the heat.
+    pad = dm.box([0.9, 0.1], [1, 0.9])
+    near, far = dm.box([0, 0.2], [1, 0.3]), dm.box([0, 0.7], [1, 0.8])
+
+    def compliance(design):
+        solid = dm.Conduction(design, a=1.0)
+        solid.fix(lambda x: np.isclose(x[0], 0))
+        solid.flux(1.0, on=dm.box([1, 0.4], [2, 0.6]))
+        return solid.compliance().value()
+
+    square = unit_mesh(2, 64)
+    design = dm.Design(square, ["a"], start={"a": pad | near | far})
+    y = np.linspace(0.15, 0.35, 100)
+    balls = np.c_[centre + 0 * y, y, 0 * y, width * H / 2 + 0 * y, 1 + 0 * y]
+    crack = topology.Proposal(1.0, balls[0, :3], balls)
+    symmetry = Symmetry(design._vertices, design._copies)
+    symmetry.mirrors = []
+    design._values = topology.painted(design, design._values, [crack], symmetry)
+    single = dm.Design(square, ["a"], start={"a": pad | far})
+    assert compliance(design) == pytest.approx(compliance(single), rel=0.02)
 
 
 def test_a_floating_piece_is_dropped():
