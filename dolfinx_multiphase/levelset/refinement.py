@@ -135,12 +135,23 @@ def _graded(design: Design, mesh: Mesh, size: float) -> Mesh:
     return mesh
 
 
-def outgrown(design: Design, surfaces: Sequence[Samples], size: float) -> bool:
-    """Whether more than a thirtieth of a design's surfaces have left the cells of this size."""
+def outgrown(design: Design, surfaces: Sequence[Samples], narrow: np.ndarray, size: float) -> bool:
+    """Whether a design has left the cells of this size, and needs a new mesh. Collective.
+
+    It has if a thirtieth of its surfaces lie in cells a bisection coarser, or any narrow part nears
+    those that are two coarser. A member two fine cells thick could snap there unseen.
+
+    Args:
+        design: The design.
+        surfaces: Each phase's surface.
+        narrow: The vertices of the cell of each piece of a member or gap near its least thickness.
+        size: The size of the fine cells.
+    """
     corners = np.vstack([samples.vertices for samples in surfaces])
-    coarse = design._vertices.sizes[corners].mean(axis=1) > 1.35 * size
-    left, total = counted(design.mesh.comm, [coarse.sum(), len(coarse)])
-    return bool(left > total / 30)
+    every, thin = (design._vertices.sizes[cells].mean(axis=1) / size for cells in (corners, narrow))
+    counts = [np.sum(every > 1.35), len(every), np.sum(thin > 1.6)]
+    left, total, endangered = counted(design.mesh.comm, counts)
+    return bool(left > total / 30 or endangered)
 
 
 def count_near(design: Design, surfaces: Sequence[Samples]) -> int:

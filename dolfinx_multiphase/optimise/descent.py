@@ -149,6 +149,10 @@ class Descent:
         """Return the share of the surface that its least thickness held, in the last iteration."""
         return pruning.crowding(self._judge.here, self._weights, self._scale.h)
 
+    def narrow(self) -> np.ndarray:
+        """List the vertices of the cells that held thin members and gaps, in the last iteration."""
+        return np.vstack([pieces.vertices for pieces in self._judge.here.model.thin])
+
     def _remember(self, values: np.ndarray, changed: bool) -> None:
         """Note an accepted design's values, for the tests of convergence."""
         memory, size = self.memory, self._judge.here.scales[0]
@@ -235,17 +239,19 @@ class Descent:
         """Learn from an accepted move how hard the constraints must pull.
 
         A stress norm is so curved that it can worsen at every step that should mend it. The next
-        move then aims further by its *drift*: the actual change less the predicted one. The cap on
-        the multipliers rises if it was reached, and otherwise falls, to no less than its first
-        value of 2. Changes below a quarter of ``RATE`` are passed over.
+        move then aims further by its *drift*: the actual change less the predicted one. So it does
+        if a broken constraint should now hold and does not, or it would stay just beyond its limit.
+        The cap on the multipliers rises if it was reached, and otherwise falls, to no less than its
+        first value of 2. Otherwise changes below a quarter of ``RATE`` are passed over.
         """
         memory, here, violations = self.memory, self._judge.here, self._judge.violations
-        after = self._judge.values()
-        short = violations(after) - violations(here.values + move.changes) > RATE / 4
-        drifts = (after - here.values - move.changes)[1:]
-        memory.drifts = (drifts * (short & (violations(after) > RATE))).tolist()
+        values, allowed = self._judge.values(), self._scale.allowed(self._unequal)
+        before, aimed, after = map(violations, (here.values, here.values + move.changes, values))
+        lags = (after - aimed > RATE / 4) & (after > RATE)
+        lags |= (aimed <= allowed) & (np.minimum(before, after) > allowed)
+        memory.drifts = (lags * (values - here.values - move.changes)[1:]).tolist()
         capped = abs(move.multipliers[1:]) > 0.99 * memory.cap * here.prices
-        worse = violations(after) - violations(here.values) > RATE / 4
+        worse = after - before > RATE / 4
         helpless = worse | (here.reach[1:] == 0)
         factor = YIELDING[bool(np.any(capped & helpless))] if capped.any() else 1 / YIELDING[0]
         memory.cap = float(np.clip(memory.cap * factor, 2, 1e4))

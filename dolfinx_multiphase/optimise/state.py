@@ -48,6 +48,10 @@ class Scale:
     tolerance: float
     final: bool
 
+    def allowed(self, unequal: np.ndarray) -> np.ndarray:
+        """Return the violation of each constraint, over its scale, with which the stage may end."""
+        return np.where(self.final, TOLERANCE * ~unequal, RATE / 2)
+
 
 @dataclass
 class Memory:
@@ -68,7 +72,7 @@ class Memory:
         crowded: Whether members or gaps at their least thickness now hold the design back.
         refused: The place and the age of each change of topology that failed lately.
         adapted: Whether the shape that the stage began with has had time to adapt.
-        drifts: By how much the last move fell short of mending each badly broken constraint.
+        drifts: By how much the last move fell short of mending each constraint that lags.
     """
 
     multipliers: list[float]

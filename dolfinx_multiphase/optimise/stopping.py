@@ -4,7 +4,7 @@
 import numpy as np
 
 from dolfinx_multiphase.optimise.sensitivities import Point
-from dolfinx_multiphase.optimise.state import EVERY, JUMPS, RATE, TOLERANCE, WINDOW, Memory, Scale
+from dolfinx_multiphase.optimise.state import EVERY, JUMPS, TOLERANCE, WINDOW, Memory, Scale
 
 #: A constraint that may pull this many times harder than the objective has had its chance.
 HOPELESS = 10
@@ -26,7 +26,7 @@ def status_at(
         scale: The stage's aims.
     """
     recent, weights = np.array(memory.recent), np.r_[1, memory.multipliers]
-    if np.any(violations > (TOLERANCE * ~unequal if scale.final else RATE / 2)):
+    if np.any(violations > scale.allowed(unequal)):
         still = len(recent) > WINDOW and np.all(np.ptp(recent, 0) <= TOLERANCE * here.scales)
         return "constraints_unmet" if still and memory.cap > HOPELESS else "running"
     if memory.stale >= (1 + scale.final) * WINDOW and not memory.exploring:

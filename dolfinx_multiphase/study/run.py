@@ -221,7 +221,7 @@ class Run:
                 return "max_iterations"
             if old.memory.crowded and not self._final:
                 return "crowded"
-            if old.surfaces and outgrown(self._design, old.surfaces, self._scale.h):
+            if old.surfaces and outgrown(self._design, old.surfaces, old.narrow(), self._scale.h):
                 self._adopt(self._remeshed(self._design, self._level), old.memory)
                 x, steps = self._design._vertices.x, iter(self._descent)
                 self._descent.previous = interpolated(old.design._vertices, old.previous, x)
@@ -353,9 +353,10 @@ class Run:
         message += f". The objective is {check.objective:.5g} on a finer mesh, "
         message += f"against {check.coarse[0]:.5g}"
         message += f"; {faults}." if faults else "."
+        sound = status in ("converged", "max_iterations") and not check.unresolved
         if self._final and self._level < self._plan.last:
             message += f" max_cells held the least thickness at {self._scale.limits.min():.3g}."
-        elif self._descent.surfaces and (share := self._descent.crowding()) > CROWDED[0]:
+        elif sound and self._descent.surfaces and (share := self._descent.crowding()) > CROWDED[0]:
             message += (
                 f" The least thickness, {self._scale.limits.min():.3g}, holds {share:.0%} of the "
                 "surface, so a smaller min_thickness should give a better design."

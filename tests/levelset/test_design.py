@@ -9,8 +9,8 @@ import dolfinx_multiphase as dm
 import ufl
 from dolfinx import mesh
 from dolfinx_multiphase.io.meshed import load_with_mesh, save_with_mesh
-from dolfinx_multiphase.levelset.refinement import count_cells, imbalance, mesh_for
-from dolfinx_multiphase.levelset.surfaces import thinnest
+from dolfinx_multiphase.levelset.refinement import count_cells, imbalance, mesh_for, outgrown
+from dolfinx_multiphase.levelset.surfaces import sample_surfaces, thinnest
 from dolfinx_multiphase.optimise.symmetry import Symmetry
 from dolfinx_multiphase.study.folder import restored
 
@@ -144,3 +144,16 @@ def test_the_imbalance_is_the_busiest_ranks_share_of_the_cells_in_use():
     active = inside.any(axis=1)
     counts = np.array(WORLD.allgather([active.sum(), (active & ~inside.all(axis=1)).sum()]))
     assert imbalance(design) == pytest.approx(counts.max(axis=0) / counts.mean(axis=0))
+
+
+def test_one_thin_member_in_coarse_cells_calls_for_a_new_mesh():
+    block = dm.hole_lattice([0, 0], [1, 0.5], (8, 4), 0.04) & dm.box([0, 0], [1, 0.5])
+    design, h = dm.Design(unit_mesh(2, 10), ["a"], start={"a": block}), 0.02
+    design = design.on(mesh_for(design, h, everywhere=True))
+    design.level_sets[0].interpolate(block)
+    design = design.on(mesh_for(design, h))
+    design.level_sets[0].interpolate(block | dm.box([0.48, 0.4], [0.52, 0.62]))
+    surfaces = sample_surfaces(design)
+    member = surfaces[0].vertices[surfaces[0].points[:, 1] > 0.5 + h]
+    assert not outgrown(design, surfaces, member[:0], h)
+    assert outgrown(design, surfaces, member, h)

@@ -132,3 +132,23 @@ def test_bad_models_and_settings_are_refused():
     ]:
         with pytest.raises(error, match=words):
             dm.minimise(model, square, ["a"], progress=False, **settings)
+
+
+def test_a_constraint_that_every_move_misses_by_a_little_is_met():
+    def evolve(phi, speed, time):
+        """Leave a little more material than was planned, as a curved constraint would."""
+        dm.shift(phi, speed, time)
+        phi.x.array[:] -= 3e-4
+
+    def model(design):
+        x = ufl.SpatialCoordinate(design.mesh)
+        worth = 1 - (x[0] - 0.5) ** 2 - (x[1] - 0.5) ** 2
+        J = dm.ReducedFunctional(-worth * dm.dx(design["a"]), design.level_sets)
+        return J, [design.fraction("a") <= 0.3]
+
+    problem = {"model": model, "mesh": unit_mesh(2, 16), "phases": ["a"]}
+    start = {"a": dm.ball([0.5, 0.5], 0.35)}
+    result = solve(problem, start=start, evolve=lambda V: evolve, max_iterations=150)
+    # The best shape is a disc.
+    assert result.converged and result.constraints[0] <= 0
+    assert result.objective == pytest.approx(-0.3 * (1 - 0.3 / (2 * np.pi)), rel=5e-3)
