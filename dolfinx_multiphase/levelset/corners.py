@@ -1,5 +1,9 @@
 # SPDX-License-Identifier: MIT
-"""The re-entrant corners and edges of a mesh, where stresses and fluxes are singular."""
+"""The re-entrant corners of a plane mesh, where stresses and fluxes are singular.
+
+The edges of a 3D mesh are left alone. Grading towards them can double the cells, and a ball of void
+at one vertex of an edge uncovers the next, and so strips the material off the whole edge.
+"""
 
 import numpy as np
 
@@ -15,22 +19,20 @@ REENTRANT = 2 / 3
 
 
 def reentrant_points(mesh: Mesh) -> np.ndarray:
-    """Find this rank's vertices on re-entrant corners and edges. Collective.
+    """Find this rank's vertices on re-entrant corners, or none in 3D. Collective.
 
     Returns:
         A row for each: its place, and the unit vector that points away from the mesh.
     """
-    if lattice_of(mesh):
-        return np.empty((0, 6))  # A periodic cell is a box.
+    if mesh.topology.dim == 3 or lattice_of(mesh):  # A periodic cell is a box.
+        return np.empty((0, 6))
     vertices = Vertices(fem.functionspace(mesh, ("Lagrange", 1)))
     cells, filled = vertices.owned_cells, np.zeros((len(vertices), 4))
     for corner in range(cells.shape[1]):
         edges = vertices.x[np.delete(cells, corner, axis=1)] - vertices.x[cells[:, [corner]]]
         edges /= np.linalg.norm(edges, axis=2, keepdims=True)
-        cosines = np.einsum("cki,cki->ck", edges, np.roll(edges, 1, axis=1))
-        # The plane angle, or half the solid angle by the formula of Van Oosterom and Strackee.
-        base = cosines[:, 0] if vertices.dim == 2 else 1 + cosines.sum(axis=1)
-        angles = np.arctan2(abs(np.linalg.det(edges[..., : vertices.dim])), base)
+        cosines = np.einsum("ci,ci->c", edges[:, 0], edges[:, 1])
+        angles = np.arctan2(abs(np.linalg.det(edges[..., :2])), cosines)
         shares = angles[:, None] / (2 * np.pi) * np.c_[np.ones(len(cells)), -edges.mean(axis=1)]
         np.add.at(filled, cells[:, corner], shares)
     filled = vertices.summed(filled)[vertices.owned]

@@ -24,9 +24,9 @@ SLACK = 1.14
 #: four or five of the finest cells on each side, and grades the rest.
 BAND = 2.0
 
-#: How much finer the cells are at a re-entrant corner of the mesh, by dimension. An optimiser
-#: leaves a sharp notch of about a cell there, whose stress it cannot see.
-GRADING = {2: 4, 3: 2}
+#: How much finer the cells are at a re-entrant corner of the mesh. An optimiser leaves a sharp
+#: notch of about a cell there, whose stress it cannot see.
+GRADING = 4
 
 
 def diameters(mesh: Mesh) -> np.ndarray:
@@ -125,7 +125,7 @@ def _graded(design: Design, mesh: Mesh, size: float) -> Mesh:
     corners = design._reentrant
     while anywhere(mesh.comm, len(corners)):
         sizes = diameters(mesh)
-        cells = np.flatnonzero(sizes > SLACK * size / GRADING[mesh.topology.dim])
+        cells = np.flatnonzero(sizes > SLACK * size / GRADING)
         middles = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]].mean(axis=1)
         reach = BAND * sizes[cells]
         wanted = design._vertices.nearest(corners, middles, reach.max(initial=0))[0] < reach

@@ -137,6 +137,7 @@ def _waists(
 
     The two notches of a hinge end in corners, where few pieces face each other, or none. Pushing
     those back would not stop the corners from closing in, but a ball that the phase keeps does.
+    There are none in 3D, where every pit in a thin shell would get one, and the shell would swell.
 
     Args:
         vertices: The mesh's vertices.
@@ -145,6 +146,8 @@ def _waists(
         pairs: Its :func:`partners`, whose data begin with the phase beyond and the curvature.
         limit: As for :func:`thin_pieces`, like the rest.
     """
+    if vertices.dim == 3:
+        return None
     own, far = pairs
     chords = samples.points[own] - far[:, :3]
     widths = np.linalg.norm(chords, axis=1)

@@ -219,7 +219,7 @@ class Run:
                 return "terminated"
             if len(self.history) > self._settings.max_iterations:
                 return "max_iterations"
-            if old.memory.crowded and not self._final:
+            if old.memory.crowded and (not self._final or self._level < self._plan.last):
                 return "crowded"
             if old.surfaces and outgrown(self._design, old.surfaces, old.narrow(), self._scale.h):
                 self._adopt(self._remeshed(self._design, self._level), old.memory)
@@ -296,6 +296,11 @@ class Run:
                         self._descent.memory.restart()
                         self._descent.memory.exploring = EXPLORATION // 2
                         self._open_stage(self._design, self._descent.memory)
+                    continue
+                if status == "crowded":
+                    # max_cells held this stage back. It may have shed enough surface since.
+                    self._descent.memory.crowded = False
+                    self._refine()
                     continue
                 results.append(self._judged(status))
                 check, self._retries = results[-1].check, self._retries + 1

@@ -38,20 +38,18 @@ def move(optimiser, count):
         next(iter(optimiser))
 
 
-@pytest.mark.parametrize("dim", [2, 3])
-def test_a_mesh_is_graded_towards_its_reentrant_corner_only(dim):
-    box = unit_mesh(dim, 4)
+def test_a_mesh_is_graded_towards_its_reentrant_corner_only():
+    box = unit_mesh(2, 4)
     assert not box.comm.allreduce(len(reentrant_points(box)))
     L = l_shape(box)
     points = np.vstack(L.comm.allgather(reentrant_points(L)))
-    # The two ends of the prism's edge lie on its faces, where it fills 3/8 of the space.
-    assert len(points) == (1 if dim == 2 else 3) and np.allclose(points[:, :2], 0.5)
+    assert len(points) == 1 and np.allclose(points[:, :2], 0.5)
     assert np.all(points[:, 3:] @ [0.5**0.5, 0.5**0.5, 0] > 0.95)
-    graded = mesh_for(dm.Design(L, ["a"]), h := dim**0.5 / 4)
+    graded = mesh_for(dm.Design(L, ["a"]), h := 2**0.5 / 4)
     middles = graded.geometry.x[graded.geometry.dofmaps[0]].mean(axis=1)[: len(diameters(graded))]
-    near = np.linalg.norm(middles - [0.5, 0.5, 0.5 * (dim - 2)], axis=1) < h / 3
+    near = np.linalg.norm(middles - [0.5, 0.5, 0], axis=1) < h / 3
     assert graded.comm.allreduce(near.sum())
-    assert np.all(diameters(graded)[near] <= SLACK * h / GRADING[dim])
+    assert np.all(diameters(graded)[near] <= SLACK * h / GRADING)
 
 
 def test_a_growing_member_stops_short_of_a_corner_that_it_rounds():

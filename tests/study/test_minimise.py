@@ -11,6 +11,7 @@ from running import ROOT
 import dolfinx_multiphase as dm
 import ufl
 from dolfinx_multiphase.levelset.surfaces import thinnest
+from dolfinx_multiphase.study import run
 
 sys.path.append(str(ROOT / "benchmarks"))
 import designs
@@ -152,3 +153,12 @@ def test_a_constraint_that_every_move_misses_by_a_little_is_met():
     # The best shape is a disc.
     assert result.converged and result.constraints[0] <= 0
     assert result.objective == pytest.approx(-0.3 * (1 - 0.3 / (2 * np.pi)), rel=5e-3)
+
+
+def test_a_crowded_stage_that_max_cells_held_back_is_refined_once_it_fits(monkeypatch):
+    # The first attempt to refine finds too many cells, and any later one counts them truly.
+    counts, count_near = [10**9], run.count_near
+    monkeypatch.setattr(run, "count_near", lambda *a: counts.pop() if counts else count_near(*a))
+    result = solve(designs.cantilever(0.1, cells=16), max_iterations=55)
+    first, last = (result.history[i].reported["cells"] for i in (0, -1))
+    assert not counts and last > 1.5 * first and "max_cells held" not in result.message
