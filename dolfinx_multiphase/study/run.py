@@ -220,6 +220,7 @@ class Run:
             if len(self.history) > self._settings.max_iterations:
                 return "max_iterations"
             if old.memory.crowded and (not self._final or self._level < self._plan.last):
+                old.memory.crowded = False  # If no finer mesh fits yet, the next try is later.
                 return "crowded"
             if old.surfaces and outgrown(self._design, old.surfaces, old.narrow(), self._scale.h):
                 self._adopt(self._remeshed(self._design, self._level), old.memory)
@@ -299,7 +300,6 @@ class Run:
                     continue
                 if status == "crowded":
                     # max_cells held this stage back. It may have shed enough surface since.
-                    self._descent.memory.crowded = False
                     self._refine()
                     continue
                 results.append(self._judged(status))
