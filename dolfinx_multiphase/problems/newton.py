@@ -186,7 +186,7 @@ class Newton:
             if snes.getConvergedReason() <= 0:
                 raise SolveError(
                     f"Newton's method did not converge: {solver.reason_name(snes)} after "
-                    f"{snes.getIterationNumber()} steps. {solver.HINT}"
+                    f"{snes.getIterationNumber()} steps. {solver.advice(snes.getKSP())}"
                 )
             state[free] = x.array_r
         finally:

@@ -12,6 +12,12 @@ from dolfinx_multiphase.problems.arguments import number
 
 _prefixes = itertools.count()
 
+#: An aggregate with fewer dofs than rigid-body modes, as at the rim of a cut or on a roller, makes
+#: its block of the coarse matrix singular. PETSc's SOR inverts those blocks unless its diagonal is
+#: shifted, and then relaxes dof by dof. The shift is too small to change any entry but a zero.
+#: Chebyshev smoothing needs none, but takes four times the steps across a Nitsche interface.
+_SOR_SHIFT = 1e-50
+
 
 def amg_options(rtol: float = 1e-10) -> dict[str, Any]:
     """Return ``petsc_options`` for conjugate gradients with algebraic multigrid. Not collective.
@@ -39,6 +45,7 @@ def amg_options(rtol: float = 1e-10) -> dict[str, Any]:
         "mg_levels_ksp_type": "richardson",
         "mg_levels_ksp_max_it": 1,
         "mg_levels_pc_type": "sor",
+        "mg_levels_pc_sor_diagonal_shift": _SOR_SHIFT,
         "mg_coarse_pc_type": "svd",
     }
 

@@ -47,6 +47,18 @@ def reason_name(solver: PETSc.KSP | PETSc.SNES) -> str:
     return next((k for k, v in reasons.items() if v == solver.getConvergedReason()), "unknown")
 
 
+def advice(ksp: PETSc.KSP) -> str:
+    """Say where to look after a failed solve. Only a factorisation's set-up tests the matrix."""
+    method = ksp.getPC().getType()
+    failed = ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED
+    if failed and method not in ("lu", "cholesky", "redundant"):
+        return (
+            f"The preconditioner, {method}, could not be set up for this matrix. Choose another, "
+            "or factorise it by petsc_options={'pc_type': 'lu'}."
+        )
+    return HINT
+
+
 def product(matrix: PETSc.Mat, vector: np.ndarray, transpose: bool = False) -> np.ndarray:
     """Multiply a square matrix, or its transpose, with a vector of this rank's entries."""
     x, y = matrix.createVecs()
@@ -238,7 +250,7 @@ class Solver:
         check: bool,
         start: np.ndarray | None,
     ) -> np.ndarray:
-        A, hint = ksp.getOperators()[0], HINT
+        A, hint = ksp.getOperators()[0], ""
         x, b = A.createVecs()
         r = b.duplicate()
         methods = {ksp.getType(), ksp.getPC().getType()} & {"cg", "minres", "cholesky", "icc"}
@@ -254,7 +266,9 @@ class Solver:
                 ksp.setInitialGuessNonzero(True)
             (ksp.solveTranspose if transpose else ksp.solve)(b, x)
             if ksp.getConvergedReason() <= 0:
-                raise SolveError(f"The linear solve failed with {reason_name(ksp)}. {hint}")
+                raise SolveError(
+                    f"The linear solve failed with {reason_name(ksp)}. {hint or advice(ksp)}"
+                )
             # A factorisation reports success even when it returns nonsense.
             (A.multTranspose if transpose else A.mult)(x, r)
             r.axpy(-1, b)
@@ -262,7 +276,7 @@ class Solver:
             limit = _DIRECT_RESIDUAL if direct else max(1e-2, 10 * ksp.getTolerances()[0])
             if check and not (residual := r.norm() / b.norm()) <= limit:
                 raise SolveError(
-                    f"The linear solve left a relative residual of {residual:.1e}. {hint}"
+                    f"The linear solve left a relative residual of {residual:.1e}. {hint or HINT}"
                 )
             return x.array.copy()
         finally:
