@@ -14,7 +14,8 @@ from dolfinx_multiphase.physics.model import Model, by_phase
 from dolfinx_multiphase.physics.places import Patch
 from dolfinx_multiphase.physics.supports import Support, attachment, free_motion
 from dolfinx_multiphase.physics.values import Expr, known, numbers
-from dolfinx_multiphase.problems import Functional, LinearProblem, amg_options, smooth_max
+from dolfinx_multiphase.problems import Functional, LinearProblem, smooth_max
+from dolfinx_multiphase.problems.options import or_multigrid
 
 #: The ghost penalty over the modulus, without and with Nitsche terms. It stiffens thin members, so
 #: it is as small as keeps the matrix well conditioned, or the Nitsche terms coercive.
@@ -177,11 +178,8 @@ class Elliptic(Model):
         """Return the bilinear form, with all its stabilisation, and a case's linear form."""
         return self._a, self._L(self._case(case)) or ufl.Form([])
 
-    def _solver(self) -> Mapping[str, Any] | None:
-        unknowns = self.space.dofmap.index_map.size_global * self.space.dofmap.index_map_bs
-        # A phase that is thinner than a cell can make the Nitsche terms indefinite.
-        method = {"ksp_type": "gmres", "ksp_gmres_restart": 100} if self._count > 1 else {}
-        return self._options(unknowns, amg_options() | method)
+    def _solver(self) -> Mapping[str, Any]:
+        return or_multigrid(self._given_options, self._count)
 
     def _make_problem(self, L: ufl.Form, u: list[fem.Function]) -> Any:
         if self._problems:

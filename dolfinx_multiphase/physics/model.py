@@ -18,10 +18,6 @@ from dolfinx_multiphase.physics.places import Patch, Where
 from dolfinx_multiphase.physics.values import Expr, constant, known
 from dolfinx_multiphase.problems import Functional, ReducedFunctional, SolveError
 
-#: The most unknowns to factorise, by dimension. Beyond them a factorisation takes gigabytes, and
-#: in 3D its time grows as the square of their number, while that of multigrid grows in proportion.
-DIRECT_LIMIT = {2: 2_000_000, 3: 150_000}
-
 #: The share of a loaded patch that may be bare. It allows for the margin of a shape.
 BARE = 1e-6
 
@@ -192,12 +188,6 @@ class Model:
             raise ValueError("The two models are on different designs. Build both on the same one.")
         self._upstream += [*other._upstream, *problems]
         self._checks += other._checks
-
-    def _options(self, unknowns: int, iterative: Mapping[str, Any]) -> Mapping[str, Any] | None:
-        """Return the user's solver options, or else the default for a problem of this size."""
-        if self._given_options is not None:
-            return self._given_options
-        return iterative if unknowns > DIRECT_LIMIT[self._dim] else None
 
     def _response(self, J: ufl.Form, problems: Sequence[Any]) -> Functional:
         response = Response(J, self.design.level_sets, [*self._upstream, *problems])

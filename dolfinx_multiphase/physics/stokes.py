@@ -18,6 +18,7 @@ from dolfinx_multiphase.physics.places import Facets, Patch, Where, by_axis
 from dolfinx_multiphase.physics.supports import dirichlet
 from dolfinx_multiphase.physics.values import Expr, coefficient, numbers, positive
 from dolfinx_multiphase.problems import Functional, LinearProblem, amg_options
+from dolfinx_multiphase.problems.options import IfLarge
 
 #: The Nitsche penalty for degree 1, and the ghost penalty that keeps it coercive, over the
 #: viscosity. The first grows as the square of the degree.
@@ -230,8 +231,8 @@ class Stokes(Model):
             L += self._keeping(lambda _: self.v[0])
         fields = [fem.Function(self._V, name="velocity"), fem.Function(self._Q, name="pressure")]
         self.design.fields.setdefault(self.fluid, {}).update({f.name: f for f in fields})
-        unknowns = self._dim * self._V.dofmap.index_map.size_global
-        options = self._options(unknowns + self._Q.dofmap.index_map.size_global, ITERATIVE)
+        given = self._given_options
+        options = IfLarge(ITERATIVE, definite=False) if given is None else given
         problem = LinearProblem(self._a, L, u=fields, bcs=bcs, petsc_options=options)
         self._guard()
         if rate:

@@ -14,7 +14,7 @@ from dolfinx_multiphase.problems.adjoint import as_functions, existing
 from dolfinx_multiphase.problems.arguments import compiler_options
 from dolfinx_multiphase.problems.fields import Fields, as_blocks, check_spaces, paired, spaces_of
 from dolfinx_multiphase.problems.loads import check_carried, solve_each_body
-from dolfinx_multiphase.problems.options import Options
+from dolfinx_multiphase.problems.options import Options, or_multigrid
 from dolfinx_multiphase.problems.problem import Problem
 from dolfinx_multiphase.problems.system import System
 
@@ -32,7 +32,9 @@ class LinearProblem(Problem):
         bcs: Dirichlet conditions. Each applies to every field in its space, so fields with
             different conditions need separate spaces (``V.clone()``).
         petsc_options: Options of the KSP. The default is a factorisation: Cholesky's if the matrix
-            is positive definite and on one rank, and otherwise L D L^T or LU by MUMPS.
+            is positive definite and on one rank, and otherwise L D L^T or LU by MUMPS. A
+            symmetric matrix with a positive diagonal and over 50,000 free unknowns in 3D, or
+            2,000,000 in 2D, gets multigrid, and is factorised only if that fails.
         petsc_options_prefix: The prefix under which the command line can override them.
         form_compiler_options: As for :func:`dolfinx.fem.form`.
         jit_options: Likewise. Both also apply to the adjoint and the shape gradient.
@@ -66,7 +68,7 @@ class LinearProblem(Problem):
         fields = Fields([f.function_space for f in as_functions(u)])
         check_spaces(blocks, fields.spaces)
         self._compiler = compiler_options(form_compiler_options, jit_options)
-        options = Options(petsc_options, petsc_options_prefix)
+        options = Options(or_multigrid(petsc_options, len(blocks)), petsc_options_prefix)
         self._set_up(System(blocks, fields, options, self._compiler), L, u, bcs)
 
     def _set_up(self, system: System, L: Any, u: Any, bcs: Any) -> None:

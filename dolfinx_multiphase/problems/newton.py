@@ -27,6 +27,8 @@ _ROUGH = 1e-4
 #: A residual that is this share of the terms summed in it is rounding error.
 _ROUNDING = float(np.finfo(float).eps)
 
+_LINEAR_FAILURE = PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE
+
 
 class Newton:
     """Solves F(u) = 0, and counts its steps. All is collective.
@@ -127,9 +129,15 @@ class Newton:
             "Newton's method did not converge in every field. Scale the equations to like sizes."
         )
 
-    def _run_snes(self, state: np.ndarray, target: np.ndarray, rtol: float, damped: bool) -> None:
-        system, free, options = self._system, self._system.free, self._system.options
+    def _run_snes(
+        self, state: np.ndarray, target: np.ndarray, rtol: float, damped: bool, direct: bool = False
+    ) -> None:
+        """Iterate on ``state`` in place, with a factorisation if the default multigrid fails."""
+        system, free = self._system, self._system.free
         scale, symmetric = solver.unit_scale(system.reduced), solver.is_symmetric(system.reduced)
+        positive = symmetric and solver.has_positive_diagonal(system.reduced)
+        iterative = None if direct else system.options.iterative(system.num_free, positive)
+        options = iterative or system.options
         operator = system.reduced.duplicate()
 
         def residual(_: PETSc.SNES, x: PETSc.Vec, result: PETSc.Vec) -> None:
@@ -183,7 +191,8 @@ class Newton:
                 x.array[:] = state[free]
                 snes.solve(None, x)
             self.steps += snes.getIterationNumber()
-            if snes.getConvergedReason() <= 0:
+            reason = snes.getConvergedReason()
+            if reason <= 0 and not (iterative and reason == _LINEAR_FAILURE):
                 raise SolveError(
                     f"Newton's method did not converge: {solver.reason_name(snes)} after "
                     f"{snes.getIterationNumber()} steps. {solver.advice(snes.getKSP())}"
@@ -192,3 +201,5 @@ class Newton:
         finally:
             for owned in (snes, x, b, operator):
                 owned.destroy()
+        if reason == _LINEAR_FAILURE:
+            self._run_snes(state, target, rtol, damped, direct=True)

@@ -1,9 +1,11 @@
 # SPDX-License-Identifier: MIT
-"""PETSc options: the presets, and the choice of a direct solver."""
+"""PETSc options: the presets, and the choice between a factorisation and multigrid."""
 
+import copy
 import itertools
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from typing import Any
 
 from petsc4py import PETSc
@@ -11,6 +13,18 @@ from petsc4py import PETSc
 from dolfinx_multiphase.problems.arguments import number
 
 _prefixes = itertools.count()
+
+#: The most free unknowns to factorise, by dimension. In 3D a factorisation's time grows as the
+#: square of their number, and multigrid overtakes it between 20,000 for a thick shell and this
+#: for a thin-walled beam. In 2D the limit is that of memory, since a factor then takes gigabytes.
+DIRECT_LIMIT = {2: 2_000_000, 3: 50_000}
+
+#: The same for a matrix that serves dozens of solves, as in an eigenproblem. Each of those costs
+#: multigrid far more than it does a factorisation.
+REUSED_LIMIT = {2: 2_000_000, 3: 150_000}
+
+#: Multigrid needs some tens of steps where it suits. After this many, factorising is the quicker.
+_PATIENCE = 500
 
 #: An aggregate with fewer dofs than rigid-body modes, as at the rim of a cut or on a roller, makes
 #: its block of the coarse matrix singular. PETSc's SOR inverts those blocks unless its diagonal is
@@ -50,6 +64,37 @@ def amg_options(rtol: float = 1e-10) -> dict[str, Any]:
     }
 
 
+@dataclass(frozen=True, eq=False)
+class IfLarge(Mapping[str, Any]):
+    """Iterative options that are the package's choice, and so apply only where they pay.
+
+    A matrix within :data:`DIRECT_LIMIT` is factorised instead, as is one on which they fail.
+
+    Attributes:
+        options: The options.
+        definite: Whether they need a symmetric matrix with a positive diagonal.
+    """
+
+    options: Mapping[str, Any]
+    definite: bool = True
+
+    def __getitem__(self, key: str) -> Any:
+        return self.options[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.options)
+
+    def __len__(self) -> int:
+        return len(self.options)
+
+
+def or_multigrid(given: Mapping[str, Any] | None, fields: int) -> Mapping[str, Any]:
+    """Return the user's options, or else the default for an elliptic problem in so many fields."""
+    # A phase that is thinner than a cell can make the Nitsche terms between fields indefinite.
+    method = {"ksp_type": "gmres", "ksp_gmres_restart": 100} if fields > 1 else {}
+    return IfLarge(amg_options() | method | {"ksp_max_it": _PATIENCE}) if given is None else given
+
+
 def has_package(name: str) -> bool:
     """Whether PETSc was built with an external package."""
     return PETSc.Sys.hasExternalPackage(name)
@@ -86,6 +131,10 @@ class Options:
         options: The user's options. The command line overrides them.
         prefix: Their prefix on the command line.
         defaults: Options that the user's override.
+
+    Attributes:
+        if_large: The options that :meth:`iterative` may choose, if ``options`` is an
+            :class:`IfLarge`. They are dropped once a factorisation has solved what they could not.
     """
 
     def __init__(
@@ -94,7 +143,8 @@ class Options:
         prefix: str | None,
         defaults: Mapping[str, Any] | None = None,
     ) -> None:
-        options = options or {}
+        self.if_large = options if isinstance(options, IfLarge) else None
+        options = {} if self.if_large or not options else options
         if isinstance(options, Iterable):
             with suppress(TypeError, ValueError):
                 options = dict(options)
@@ -110,9 +160,11 @@ class Options:
         self.prefix = prefix or f"dolfinx_multiphase_{next(_prefixes)}_"
         self._given = {key.lstrip("-"): value for key, value in options.items()}
         self._defaults = {"ksp_rtol": 1e-10, **(defaults or {})}
+        self._dim = 2
 
     def suit(self, dim: int) -> None:
-        """Choose the ordering of a factorisation for a mesh of this dimension."""
+        """Choose the limit and the ordering of a factorisation for a mesh of this dimension."""
+        self._dim = max(dim, 2)
         if dim == 2:
             # MUMPS would choose nested dissection, which in 2D takes longer to find than it saves
             # in one factorisation. This is its approximate minimum fill.
@@ -122,6 +174,23 @@ class Options:
         """Return the user's value of an option, or None."""
         database = PETSc.Options(self.prefix)
         return database.getString(name) if database.hasName(name) else self._given.get(name)
+
+    def iterative(self, unknowns: int, positive: bool, reused: bool = False) -> "Options | None":
+        """Return the iterative options to try first on a matrix, if there are any that pay.
+
+        Args:
+            unknowns: The matrix's size.
+            positive: Whether it is symmetric, with a positive diagonal.
+            reused: Whether it serves dozens of solves.
+        """
+        if not self.if_large or unknowns <= (REUSED_LIMIT if reused else DIRECT_LIMIT)[self._dim]:
+            return None
+        chosen = any(map(self.given, ("ksp_type", "pc_type", "pc_factor_mat_solver_type")))
+        if chosen or (self.if_large.definite and not positive):
+            return None
+        options = copy.copy(self)
+        options._given, options.if_large = dict(self.if_large), None
+        return options
 
     def leave_the_choice(self) -> bool:
         """Whether the user asks for nothing that any Cholesky factorisation would not do."""

@@ -89,7 +89,7 @@ class Pencil:
         shifted.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         shifted.setDiagonal(springs, PETSc.InsertMode.ADD_VALUES)
         springs.destroy()
-        self._shift, self._solver = shift, Solver(shifted, self._options)
+        self._shift, self._solver = shift, Solver(shifted, self._options, reused=True)
         self._owned.callback(self._solver.destroy)
         return self._solver.count_negative(self._configure) or 0
 

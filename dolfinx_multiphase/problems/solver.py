@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -98,6 +99,11 @@ def is_symmetric(matrix: PETSc.Mat) -> bool:
     return comm.allreduce(wrong) == 0
 
 
+def has_positive_diagonal(matrix: PETSc.Mat) -> bool:
+    """Whether every diagonal entry is positive, as in a definite matrix. Collective."""
+    return matrix.comm.tompi4py().allreduce(bool(np.all(diagonal(matrix) > 0)), op=MPI.LAND)
+
+
 def unit_scale(matrix: PETSc.Mat) -> float:
     """Return a power of two that brings a matrix to a size of about 1, or 1 if it is near that."""
     size = greatest(matrix.comm.tompi4py(), abs(diagonal(matrix)).max(initial=0))
@@ -123,17 +129,26 @@ class Solver:
         options: The KSP's options.
         rows: The matrix's rows, if one rank has them all. A positive definite matrix is then
             factorised by the core, unless the options ask for anything else.
+        reused: Whether the matrix serves dozens of solves, which favours a factorisation.
     """
 
-    def __init__(self, matrix: PETSc.Mat, options: Options, rows: Rows | None = None) -> None:
-        self._matrix, self._options = matrix, options
+    def __init__(
+        self, matrix: PETSc.Mat, options: Options, rows: Rows | None = None, reused: bool = False
+    ) -> None:
+        self._matrix, self._given, self._rows = matrix, options, rows
         self._symmetric = is_symmetric(matrix)
+        self._positive = self._symmetric and has_positive_diagonal(matrix)
         self._ksps: dict[bool, PETSc.KSP] = {}
         self._states: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_REMEMBERED)
         self._cholesky: Cholesky | None = None
         self._factored_load: np.ndarray | None = None
-        if rows and self._symmetric and options.leave_the_choice() and diagonal(matrix).min() > 0:
-            self._cholesky = factorised(rows)
+        self._use(options.iterative(matrix.getSize()[0], self._positive, reused) or options)
+
+    def _use(self, options: Options) -> None:
+        self.destroy()
+        self._options = options
+        if self._rows and self._positive and options.leave_the_choice():
+            self._cholesky = factorised(self._rows)
 
     @cached_property
     def _scale(self) -> float:
@@ -211,7 +226,16 @@ class Solver:
             if left <= _DIRECT_RESIDUAL * whole:
                 return solution
             self.destroy()
-        return self._solve_by_petsc(rhs, transpose, check, configure)
+        try:
+            return self._solve_by_petsc(rhs, transpose, check, configure)
+        except SolveError:
+            if self._options is self._given:
+                raise
+        self._use(self._given)
+        solution = self.solve(rhs, transpose, check, configure)
+        # The matrix is sound, so the problem's later ones would only fail the same way.
+        self._given.if_large = None
+        return solution
 
     def _solve_by_petsc(
         self, rhs: np.ndarray, transpose: bool, check: bool, configure: Callable[[PETSc.KSP], None]

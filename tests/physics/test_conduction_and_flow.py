@@ -7,7 +7,7 @@ from helpers import unit_mesh
 from specimens import BOTTOM, LEFT, RIGHT, TOP, cut_ring, order, rectangle
 
 import dolfinx_multiphase as dm
-from dolfinx_multiphase.physics import model as base
+from dolfinx_multiphase.problems.options import DIRECT_LIMIT
 
 
 def cooled_rod(design):
@@ -142,7 +142,7 @@ def test_a_flow_is_the_same_in_any_units(size, viscosity, rate):
 
 def test_a_large_flow_is_not_factorised(monkeypatch):
     direct = past_a_post().dissipation().value()
-    monkeypatch.setitem(base.DIRECT_LIMIT, 2, 100)
+    monkeypatch.setitem(DIRECT_LIMIT, 2, 100)
     flow = past_a_post()
     assert flow.dissipation().value() == pytest.approx(direct, rel=1e-6)
     assert flow.problem().solver.getPC().getType() == "fieldsplit"

@@ -7,7 +7,7 @@ from helpers import unit_mesh
 from specimens import BOTTOM, LEFT, RIGHT, TOP, at, cut_ring, fitted_ring, order, rectangle, tagged
 
 import dolfinx_multiphase as dm
-from dolfinx_multiphase.physics import model as base
+from dolfinx_multiphase.problems.options import DIRECT_LIMIT
 
 STEEL = dm.Isotropic(200, 0.3, density=8, expansion=0.01)
 CORK = dm.Isotropic(2, 0, density=3)
@@ -115,7 +115,7 @@ def test_metres_and_millimetres_agree():
 
 def test_a_large_problem_is_not_factorised(monkeypatch):
     direct = bracket().compliance().value()
-    monkeypatch.setitem(base.DIRECT_LIMIT, 2, 100)
+    monkeypatch.setitem(DIRECT_LIMIT, 2, 100)
     solid = bracket()
     assert solid.compliance().value() == pytest.approx(direct, rel=1e-7)
     assert solid.problem().solver.getPC().getType() == "gamg"

@@ -1,12 +1,17 @@
 # SPDX-License-Identifier: MIT
 """Multigrid solves whatever a factorisation does, and is chosen where it pays."""
 
+from petsc4py import PETSc
+
 import numpy as np
 import pytest
-from helpers import close, unit_mesh
+from helpers import close, largest, regions, unit_mesh
 
 import dolfinx_multiphase as dm
+import ufl
+from dolfinx import fem
 from dolfinx_multiphase.physics.stokes import ITERATIVE
+from dolfinx_multiphase.problems.options import DIRECT_LIMIT, REUSED_LIMIT
 
 SOFT, STIFF = dm.Isotropic(1.0, 0.3), dm.Isotropic(100.0, 0.3)
 ORIGIN = [0, 0, 0]
@@ -58,3 +63,65 @@ def test_a_failed_preconditioner_is_not_blamed_on_the_supports():
     with pytest.raises(dm.SolveError, match="bjacobi, could not be set up") as caught:
         shell(0.7, options).compliance().value()
     assert "support" not in str(caught.value)
+
+
+def method(problem):
+    return problem.solver.getPC().getType()
+
+
+def reaction(rate=30.0, wind=0.0, options=None, prefix=None):
+    """A user's own problem, on a ball that leaves most of the dofs inactive."""
+    (body,) = regions(unit_mesh(3, 10), dm.ball([0.5] * 3, 0.3))
+    V, dx = body.level_sets[0].function_space, dm.dx(body)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    rate, wind = fem.Constant(body.mesh, rate), fem.Constant(body.mesh, wind)
+    a = (ufl.dot(ufl.grad(u), ufl.grad(v)) + (wind * u.dx(0) + rate * u) * v) * dx
+    a += dm.ghost_penalty(u, v, body, 0.1)
+    problem = dm.LinearProblem(a, rate * v * dx, petsc_options=options, petsc_options_prefix=prefix)
+    assert largest(problem.solve().x.array) == close(1, 1e-8)
+    return problem
+
+
+def test_the_free_unknowns_choose_the_solver(monkeypatch):
+    free = reaction().A.getSize()[0]
+    for limit, expected in [(free, "cholesky"), (free - 1, "gamg")]:
+        monkeypatch.setitem(DIRECT_LIMIT, 3, limit)
+        assert method(reaction()) == expected
+    assert method(reaction(wind=1.0)) == "lu"
+
+
+def test_a_users_choice_of_solver_stands(monkeypatch):
+    monkeypatch.setitem(DIRECT_LIMIT, 3, 0)
+    assert method(reaction(options={"pc_type": "lu"})) == "lu"
+    PETSc.Options()["chosen_pc_type"] = "lu"
+    try:
+        assert method(reaction(prefix="chosen_")) == "lu"
+    finally:
+        del PETSc.Options()["chosen_pc_type"]
+    with pytest.raises(dm.SolveError):
+        reaction(-30.0, options=dm.amg_options())
+
+
+def test_an_indefinite_matrix_is_factorised_after_all(monkeypatch):
+    monkeypatch.setitem(DIRECT_LIMIT, 3, 0)
+    assert method(reaction(-30.0)) == "cholesky"
+
+
+@pytest.mark.parametrize("patience", [1, 500])
+def test_newton_and_eigenvalues_survive_a_failure_of_multigrid(patience, monkeypatch):
+    def responses():
+        design = dm.Design(unit_mesh(2, 12), ["bar"], start={"bar": lambda x: x[1] - 0.7})
+        found = []
+        for nonlinear in (False, True):
+            material = (dm.NeoHookean if nonlinear else dm.Isotropic)(1.0, 0.3, density=1.0)
+            solid = dm.Elasticity(design, bar=material)
+            solid.fix(lambda x: np.isclose(x[0], 0))
+            solid.load((0, -1e-3), on=lambda x: np.isclose(x[0], 1) & (x[1] < 0.51))
+            found.append((solid.compliance() if nonlinear else solid.frequencies(1)[0]).value())
+        return found
+
+    expected = responses()
+    monkeypatch.setattr("dolfinx_multiphase.problems.options._PATIENCE", patience)
+    for limits in (DIRECT_LIMIT, REUSED_LIMIT):
+        monkeypatch.setitem(limits, 2, 0)
+    assert responses() == pytest.approx(expected, rel=1e-8)
