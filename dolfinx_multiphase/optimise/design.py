@@ -28,6 +28,9 @@ PEAK_DERIVATIVE = 30
 #: Entries below this share of the largest are what rounding leaves of terms that cancel.
 CANCELLED = 1e-12
 
+#: The move, in cells, by which to test that the design can move. It leaves most members whole.
+PROBE = 0.25
+
 
 class Design:
     """The level sets, with the tools that move them. See :class:`Optimiser` for the arguments."""
@@ -86,6 +89,36 @@ class Design:
             new, old = total(self.comm, [abs(v[near]).sum() for v in (phi.x.array, before)])
             if new > 0 and old > 0:
                 phi.x.array[self.fixed] = new / old * before[self.fixed]
+
+    def depth(self) -> float:
+        """Return the volume on the smaller side of the boundaries over their area, in cells."""
+        sizes = self._sizes[: self._count]
+        distances, volumes = self.save()[:, : self._count] / sizes, self._areas * sizes
+        shares = np.clip([0.5 - distances, 0.5 + distances, 1 - abs(distances)], 0, 1)
+        inside, outside, band = total(self.comm, shares @ volumes)
+        return max(np.minimum(inside, outside).sum() / band.sum(), 1.0) if band.any() else 1.0
+
+    def mobility(self, gradients: Gradients) -> float:
+        """Return the share of a move that evolving and reinitialising carry out. Collective.
+
+        Each boundary is moved out and in, so that the reinitialisation's own drift cancels, and is
+        then put back. The result is that of the level set which follows best.
+        """
+        start, shares = self.save(), [0.0]
+        speed = PROBE * self._sizes * ~self.fixed
+        try:
+            for phi, before, near in zip(self.level_sets, start, gradients.derivatives.any(axis=0)):
+                ends = []
+                for sign in (-1, 1):
+                    phi.x.array[:], self._work.x.array[:] = before, sign * speed
+                    self._evolve(phi, self._work, 1.0)
+                    self._reinitialise(phi)
+                    ends.append((phi.x.array / self._sizes)[: self._count][near].sum())
+                moved, count = total(self.comm, [ends[0] - ends[1], near.sum()])
+                shares.append(moved / (2 * PROBE * max(count, 1)))
+        finally:
+            self.restore(start)
+        return float(max(shares))
 
     def gradients(self, functionals: Sequence[Functional]) -> Gradients:
         """Differentiate the functionals, and extend their derivatives."""

@@ -156,12 +156,14 @@ class Model:
         sizes: The sum of the sizes of each one's terms, which does not vanish with a constraint.
         unequal: Whether each is an inequality constraint, which holds when it is not positive.
         gradients: Their gradients.
+        depth: The design's volume over its surface, in cells.
     """
 
     values: np.ndarray
     sizes: np.ndarray
     unequal: np.ndarray
     gradients: Gradients
+    depth: float
 
     @property
     def movable(self) -> np.ndarray:
@@ -171,8 +173,13 @@ class Model:
 
     @property
     def scales(self) -> np.ndarray:
-        """The functionals' sizes, or their reach if that is more, as it is near a zero."""
-        return np.maximum(self.sizes, self.gradients.reach)
+        """What changes are measured against: a constraint's size, or its reach if that is more.
+
+        The objective's value says nothing, since a constant may be added to it. Its scale is its
+        reach over the design's depth, which for a volume or a compliance is about its size.
+        """
+        reach = self.gradients.reach
+        return np.r_[self.movable[0] * self.depth * reach[0], np.maximum(self.sizes, reach)[1:]]
 
     def violations(self, values: np.ndarray) -> np.ndarray:
         """Return by how much these values break each constraint; zero for the objective."""
@@ -212,8 +219,10 @@ class Model:
         """What a trial's losses are measured against: the sizes, unless those are near zero.
 
         One hot spot can make the reach several times the size, and must not excuse a large loss.
+        The objective has its entry of :attr:`scales`.
         """
         loss_scales = np.maximum(self.sizes, NEAR_ZERO * self.gradients.reach)
+        loss_scales[0] = self.scales[0]
         return np.where(loss_scales > 0, loss_scales, 1)
 
     def overshoots(self, move: np.ndarray, values: np.ndarray) -> np.ndarray:

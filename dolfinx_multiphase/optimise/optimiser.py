@@ -34,16 +34,25 @@ from dolfinx_multiphase.optimise.gradients import Gradients, Model
 from dolfinx_multiphase.optimise.guards import Guards
 from dolfinx_multiphase.optimise.history import Step, show, show_notes
 from dolfinx_multiphase.optimise.resolution import regions_of
-from dolfinx_multiphase.optimise.search import Search
+from dolfinx_multiphase.optimise.search import Search, at_minimum
 from dolfinx_multiphase.optimise.trials import Proposal, Trials
 from dolfinx_multiphase.parallel import greatest
 from dolfinx_multiphase.problems.functional import Functional, Inequality, depends_on, magnitude
+from dolfinx_multiphase.problems.solver import SolveError
 from dolfinx_multiphase.sigterm import CtrlC
 
 logger = logging.getLogger(__name__)
 
 #: The objective has settled once it has stayed within the tolerance for this many iterations.
 _WINDOW = 10
+
+#: A design that follows less than this share of a move covers under one step in that window. It
+#: then seems settled wherever it is.
+_LEAST_MOBILITY = 1 / _WINDOW
+
+#: A ``max_step`` below this many cells tightens the objective's tolerance in proportion, or slow
+#: progress would pass for none.
+_SHORT_STEP = 0.25
 
 #: The relative changes that solving the same problem again can cause: in the same process, and
 #: after resuming, when the number of ranks and an iterative solver's path may differ.
@@ -74,7 +83,9 @@ class Optimiser:
         constraints: Functionals that must be zero, and inequalities such as ``volume <= 0.3``.
         max_iterations: The last iteration, counted from the very first start.
         tolerance: Stop when the objective has stayed within this fraction for ten iterations,
-            or has not fallen by it for fifty, and each constraint holds to it.
+            or has not fallen by it for fifty, and each constraint holds to it. For the objective
+            it is a fraction of the most that moving the boundaries through the design's depth could
+            change it, to first order, so that an added constant has no effect.
         max_step: The longest step, in local cell diameters.
         max_trials: How many designs a line search may try.
         smoothing: How strongly each step damps ripples and specks of one cell, from 0 to 1.
@@ -93,7 +104,8 @@ class Optimiser:
         history: The steps so far.
         status: ``"running"``, or why it stopped: ``"converged"``, ``"max_iterations"``,
             ``"line_search_failed"``, ``"constraints_unmet"``, or what :meth:`stop` was given.
-            A design that nothing can move ends with one of the last two.
+            A design that cannot move, for want of a gradient or because ``evolve`` does not move
+            it, ends with ``"line_search_failed"`` or ``"constraints_unmet"``.
         message: The same, in a sentence.
     """
 
@@ -172,7 +184,7 @@ class Optimiser:
 
     @property
     def converged(self) -> bool:
-        """Whether the objective has settled with every constraint met."""
+        """Whether the design, though free to move, has settled with every constraint met."""
         return self.status == "converged"
 
     def state(self) -> dict[str, Any]:
@@ -283,7 +295,8 @@ class Optimiser:
         """Restart the search if the problem has changed, since its past then says nothing."""
         last = self.history[-1]
         moved = abs(model.values - [last.objective, *last.constraints])
-        if np.any(moved > max(self.tolerance, _SOLVER_ERROR) * model.scales):
+        allowed = max(self.tolerance, _SOLVER_ERROR) * model.scales
+        if np.any(moved > np.maximum(allowed, _SOLVER_ERROR * model.sizes)):
             self._search = Search()
             if self._resumed and self._design.comm.rank == 0:
                 logger.warning("The problem has changed since its state was saved.")
@@ -312,7 +325,8 @@ class Optimiser:
         self._design.hold(self._guards.loaded())
         values, gradients = self._values(), self._design.gradients(self._functionals)
         sizes = np.array([magnitude(functional) for functional in self._functionals])
-        return self._remodel(Model(values, sizes, self._unequal, gradients), gradients)
+        model = Model(values, sizes, self._unequal, gradients, self._design.depth())
+        return self._remodel(model, gradients)
 
     def _remodel(self, model: Model, gradients: Gradients) -> Model:
         """Give a model these gradients, levelled for the descent that they lead to."""
@@ -331,7 +345,7 @@ class Optimiser:
             for count in range(1, self.max_trials + 1):
                 trials.make()
                 if accepted := not (objection := search.objection(trials.tried)):
-                    search.advance(trials.tried, self.tolerance)
+                    search.advance(trials.tried, self._least_gain)
                     self._accepted(model, trials.values)
                     return self._record(trials.step, count, started, notes)
                 note = f"Rejected a step of {trials.step:.3g}: {objection}."
@@ -345,33 +359,74 @@ class Optimiser:
             self._remember()
         if self.progress and self._design.comm.rank == 0:
             show_notes(notes)
+        first, stationary = trials.tried[0], at_minimum(trials.tried)
+        # A trial that changed the merit by as much as predicted, either way, has clearly moved.
+        moved = abs(first.change) > abs(first.predicted) / 2
+        stuck = self._immobility(model) if stationary or not moved else ""
+        if stationary and not stuck and not self._unmet(model):
+            iteration = self.history[-1].iteration
+            self.stop("converged", f"Converged after {iteration} iterations: every step climbs.")
+            return None
         self.stop(
             "line_search_failed",
             f"The line search found no better design in {self.max_trials} trials, so the last "
             f"accepted one is restored. The last trial was rejected because {objection}. "
-            "Check the gradient with dm.taylor_test.",
+            + (stuck or "Check the gradient with dm.taylor_test."),
         )
         return None
+
+    @property
+    def _least_gain(self) -> float:
+        """The share of its scale by which the objective must change to count as progress."""
+        return self.tolerance * min(self.max_step / _SHORT_STEP, 1)
+
+    def _unmet(self, model: Model) -> str:
+        """List the constraints that do not hold to the tolerance."""
+        unmet = np.flatnonzero(model.violations(model.values) > self.tolerance * model.scales)
+        return ", ".join(f"constraint {i} is {model.values[i]:.3g}" for i in unmet)
+
+    def _immobility(self, model: Model) -> str:
+        """Say why the design does not follow the moves that it is given, or nothing if it does."""
+        self._design.hold(self._guards.loaded())
+        try:
+            share = self._design.mobility(model.gradients)
+        except (SolveError, FloatingPointError):
+            return ""  # Only a move that has changed the design can fail where the last did not.
+        if share >= _LEAST_MOBILITY:
+            return ""
+        return (
+            f"The design cannot move, so it need not be optimal: its boundaries follow {share:.1%} "
+            "of a move. Check that evolve(phi, speed, time) changes phi in place, by speed * time, "
+            "and that reinitialise(phi) keeps the new boundary."
+        )
 
     def _stop_if_done(self, model: Model) -> bool:
         """Apply the stopping tests, in their order of precedence. Return whether one was met."""
         recent = np.array([[s.objective, *s.constraints] for s in self.history[-_WINDOW - 1 :]])
         tolerances = self.tolerance * model.scales
+        tolerances[0] = max(self._least_gain * model.scales[0], _ROUNDING * model.sizes[0])
         settled = (np.ptp(recent, axis=0) <= tolerances) & (self._search.age >= _WINDOW)
-        unmet = np.flatnonzero(model.violations(model.values) > tolerances)
-        which = ", ".join(f"constraint {i} is {model.values[i]:.3g}" for i in unmet)
-        iteration = self.history[-1].iteration
+        which, iteration = self._unmet(model), self.history[-1].iteration
+        stagnant = settled[0] or self._search.exhausted
+        if which:
+            # A slight violation may be the reinitialisation's drift, which shorter steps lessen.
+            slight = np.all(model.violations(model.values) <= _WINDOW * tolerances)
+            stagnant = settled.all() and (self._search.exhausted or not slight)
         if not model.movable.any():
-            self.stop(
-                "constraints_unmet" if which else "line_search_failed",
+            stuck = (
                 "Nothing can move: every gradient is zero. The level sets have no boundary outside "
                 "the fixed parts, or none that matters. No new boundary appears, so start from a "
                 "design that has some, such as dm.hole_lattice."
-                + (f" Unmet: {which}." if which else ""),
             )
-        elif (settled[0] or self._search.exhausted) and not len(unmet):
+        else:
+            stuck = self._immobility(model) if stagnant or self._search.exhausted else ""
+        if stuck and which:
+            self.stop("constraints_unmet", f"{stuck} Unmet: {which}.")
+        elif stuck:
+            self.stop("line_search_failed", stuck)
+        elif stagnant and not which:
             self.stop("converged", f"Converged after {iteration} iterations.")
-        elif settled.all():
+        elif stagnant:
             message = f"The design has settled with constraints unmet: {which}. They may conflict."
             self.stop("constraints_unmet", message)
         elif iteration >= self.max_iterations:

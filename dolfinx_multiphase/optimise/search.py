@@ -10,11 +10,12 @@ and Lucidi (SIAM J. Numer. Anal. 23, 1986). With M the merit function, step k ac
 The merit function's multipliers change at every iteration, so these values are sums of accepted
 changes. A rise that stays as the step is halved is a jump, which a short step may also take.
 
-Steps are fractions of the longest, and changes are relative to the functional's size. The constants
+Steps are fractions of the longest, and changes are relative to ``Model.loss_scales``. The constants
 are empirical; each comment says what its constant guards against.
 """
 
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 
@@ -36,6 +37,13 @@ JUMP_STEP = 0.15
 
 #: A first step that climbs by this share of its predicted fall has a wrong gradient, however short.
 WRONG_SLOPE = 0.1
+
+#: A trial that rises by this many times its predicted fall has passed the minimum along its
+#: direction in the first twentieth of its length.
+OVERSHOT = 10
+
+#: Halving the step divides a parabola's rise by four. A wrong slope gives two, and a jump one.
+PARABOLIC = 3, 5
 
 #: The step's factors after a rise and after a fall at the first trial. One rise undoes three falls,
 #: so a search that oscillates slows down.
@@ -85,6 +93,16 @@ class Trial:
     def unacceptable(self) -> bool:
         """Whether it is too bad to accept at any step, or has no values, or they are NaN."""
         return not self.rise <= LARGEST_RISE
+
+
+def at_minimum(trials: list[Trial]) -> bool:
+    """Whether rejected trials climb a parabola whose lowest point is, near enough, their start."""
+    return any(
+        longer.step == 2 * shorter.step
+        and 0 <= -OVERSHOT * shorter.predicted < shorter.change
+        and PARABOLIC[0] * shorter.change < longer.change < PARABOLIC[1] * shorter.change
+        for longer, shorter in pairwise(trials)
+    )
 
 
 @dataclass

@@ -185,3 +185,50 @@ def test_a_finished_run_follows_a_changed_problem():
         assert optimiser.converged and volume.value() == pytest.approx(area, rel=2e-3)
     with pytest.raises(ValueError, match="already has a column"):
         dm.HilbertianProjection(J, report={"objective": volume})
+
+
+@both_optimisers
+@pytest.mark.parametrize("share", [0.0, 1e-4])
+@pytest.mark.parametrize("limit, status", [(1, "line_search_failed"), (0.05, "constraints_unmet")])
+def test_a_design_that_cannot_move_has_not_converged(method, share, limit, status):
+    def evolve(phi, speed, time):
+        dm.shift(phi, speed, share * time)
+
+    _, J, volume = well(8)
+    optimiser = method(J, [volume <= limit], evolve=evolve, max_iterations=200, progress=False)
+    assert optimiser.run().objective == J.value()
+    assert optimiser.status == status and "cannot move" in optimiser.message
+
+
+@both_optimisers
+def test_tiny_steps_do_not_pass_for_convergence(method):
+    optimiser = method(well(8)[1], max_step=1e-6, max_iterations=70, progress=False)
+    optimiser.run()
+    assert optimiser.status == "max_iterations"
+
+
+@both_optimisers
+@pytest.mark.parametrize("constrained", [False, True])
+def test_constants_and_units_do_not_change_the_design(method, constrained):
+    def found(inside=0.0, outside=0.0, unit=1.0, other_unit=1.0):
+        D, _, volume = well(12)
+        x, constant = ufl.SpatialCoordinate(D.mesh), fem.Constant(D.mesh, inside)
+        J = ((x[0] - 0.5) ** 2 + (x[1] - 0.5) ** 2 - 0.09) * dm.dx(D) + constant * ufl.dx(D.mesh)
+        J = unit * dm.ReducedFunctional(J, D.level_sets) + outside
+        optimiser = method(J, [other_unit * (volume - 0.2)] * constrained, progress=False)
+        optimiser.run()
+        assert optimiser.converged
+        return len(optimiser.history), volume.value()
+
+    expected = found()
+    for change in ({"inside": 100.0}, {"outside": -100.0}, {"unit": 1e9, "other_unit": 1e-7}):
+        assert found(**change) == pytest.approx(expected, rel=1e-6)
+
+
+@both_optimisers
+def test_a_run_that_starts_at_the_optimum_converges(method):
+    _, J, _ = well()
+    for _ in range(2):
+        optimiser = method(J, progress=False)
+        assert optimiser.run().objective == pytest.approx(least(0.09 * np.pi), rel=1e-4)
+        assert optimiser.converged
