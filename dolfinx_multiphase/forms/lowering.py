@@ -140,7 +140,7 @@ def _with_flat_part(term: Term) -> Term:
     )
 
 
-def _orientation(normal: Surface, measure: Surface) -> int:
+def orientation(normal: Surface, measure: Surface) -> int:
     """Return the sign that turns the measure's own normal into that of another surface."""
     signs = {
         (-1) ** (i + j)
@@ -265,7 +265,7 @@ class Lowering:
         mapped = ufl.dot(self.normal, ufl.JacobianInverse(self._mesh))
         stretch = ufl.sqrt(ufl.dot(mapped, mapped))
         normals = [c for c in extract_coefficients(f) if isinstance(c, Normal)]
-        signs = {n: _orientation(n.surface, surface) for n in normals}
+        signs = {n: orientation(n.surface, surface) for n in normals}
         return stretch * ufl.replace(f, {n: s / stretch * mapped for n, s in signs.items()})
 
     def integrals(self) -> list[Term]:

@@ -78,6 +78,13 @@ def _measure(tag: support_id, metadata: dict) -> CutMeasure:
     return CutMeasure(support.integral_type, support.domain.mesh, tag, metadata)
 
 
+def measure_of(support: Support) -> CutMeasure:
+    """Return a new measure of a support."""
+    tag = support_id(next(_ids))
+    tag.support = support
+    return _measure(tag, {})
+
+
 def _new(
     support: Support, degree: int | None, metadata: dict | None, scheme: str | None = None
 ) -> ufl.Measure:
@@ -85,9 +92,9 @@ def _new(
         raise TypeError(f"metadata must be a dict, not {type(metadata).__name__}.")
     if not isinstance(degree, Integral | None):
         check_degree(degree, support.domain.mesh.topology.dim)
-    tag = support_id(next(_ids))
-    tag.support = support
-    return _measure(tag, {})(metadata=metadata, degree=degree, scheme=scheme)
+    relaxation = support.domain.relaxation
+    measure = relaxation.measure(support, {}) if relaxation else measure_of(support)
+    return measure(metadata=metadata, degree=degree, scheme=scheme)
 
 
 def dx(

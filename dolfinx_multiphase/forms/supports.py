@@ -64,6 +64,10 @@ class Support:
         self.key: Hashable = kind, domain._key, id(facets)
         self._cached: dict[bool, tuple[list[Cut], Entities]] = {}
 
+    def within(self, domain: Domain) -> "Support":
+        """Return the same kind of support in another set."""
+        return Support(self.kind, domain, self._facets)
+
     @property
     def _mesh(self) -> Background:
         return background(self.domain.mesh)

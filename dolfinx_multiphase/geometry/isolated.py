@@ -128,6 +128,7 @@ def isolated_volumes(
     """
     mesh = background(check_regions(region)[0].mesh)
     mesh.require_ghosts()
+    region = region.relaxation.envelope(region) if region.relaxation else region
     cell_vertices = mesh.mesh.topology.connectivity(mesh.dim, 0).array.reshape(-1, mesh.dim + 1)
     anchors = {
         kind: entity_mask(mesh, dim, [] if given is None else given)[table]

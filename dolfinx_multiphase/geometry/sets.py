@@ -9,7 +9,7 @@ from the background mesh when it is used, at the level sets' values of that mome
 from collections.abc import Hashable
 from dataclasses import replace
 from functools import cached_property
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -54,6 +54,11 @@ class Domain:
         """The level sets that define the set, oldest first. A combination gives its parents."""
         parents = {phi.count(): phi for s in self._snapshots for _, phi in s.terms}
         return [parents[age] for age in sorted(parents)]
+
+    @property
+    def relaxation(self) -> Any:
+        """What puts densities in the place of some of the level sets, or None."""
+        return next((phi.relaxation for phi in self.level_sets if hasattr(phi, "relaxation")), None)
 
     def _rates(self, phi: fem.Function) -> np.ndarray:
         """Return the derivative by ``phi`` of each of the cutter's level sets."""

@@ -26,7 +26,7 @@ from dolfinx_multiphase.parallel import accumulate, collective, counted, precedi
 from dolfinx_multiphase.problems.arguments import kinds
 
 _MAGIC = b"DMPHCKPT"
-_VERSION, _NEWEST = 1, 2  # Version 2 is that of meshed.py.
+_VERSION, _NEWEST = 1, 3  # Versions 2 and 3 are those of meshed.py.
 _PREFIX = struct.Struct("<8sII")  # Magic, version, CRC-32 of the rest of the header.
 _COUNTS = struct.Struct("<4Q")  # Functions, vertices, checksum of the records, bytes of state.
 _KEY = 4  # Words that identify a vertex, at the start of its record.

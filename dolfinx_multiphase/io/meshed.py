@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: MIT
-"""Checkpoints that hold their mesh: version 2 of the format, which the manual describes."""
+"""Checkpoints that hold their mesh: versions 2 and 3 of the format, which the manual describes."""
 
 import json
 import os
@@ -18,7 +18,7 @@ from dolfinx_multiphase.io.files import write_shared
 from dolfinx_multiphase.io.rendezvous import Route
 from dolfinx_multiphase.parallel import collective
 
-_VERSION = 2
+_VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -26,12 +26,14 @@ class Saved:
     """The contents of a checkpoint.
 
     Attributes:
+        version: The version of its format.
         mesh: Its mesh, or None for version 1, which has none.
         rows: Coordinates and then values: for each node of the mesh's geometry, or in version 1
             for this rank's share of the vertices.
         state: Its JSON data.
     """
 
+    version: int
     mesh: dolfinx.mesh.Mesh | None
     rows: np.ndarray
     state: dict
@@ -60,7 +62,7 @@ def save_with_mesh(
 
 
 def load_with_mesh(path: str | os.PathLike, comm: MPI.Comm) -> Saved:
-    """Read a checkpoint of either version, on any number of ranks. Collective."""
+    """Read a checkpoint of any version, on any number of ranks. Collective."""
     with collective(comm), open(path, "rb") as file:
         version, width, count, checksum, state = checkpoint._read_any_header(file)
         if version == 1:
@@ -78,7 +80,7 @@ def load_with_mesh(path: str | os.PathLike, comm: MPI.Comm) -> Saved:
     if checkpoint._checksum(comm, words) != checksum:
         raise ValueError(f"{path} is corrupted: its data do not match their checksum.")
     if version == 1:
-        return Saved(None, np.delete(words.view("<f8").reshape(-1, 4 + width), 3, axis=1), state)
+        return Saved(1, None, np.delete(words.view("<f8").reshape(-1, 4 + width), 3, axis=1), state)
     parts = np.split(words, [int(end) for end in np.cumsum(blocks[first:last] * sizes)])
     rows = np.concatenate([words[:0], *parts[::2]]).view("<f8").reshape(-1, sizes[0])
     cells = np.concatenate([words[:0], *parts[1::2]]).astype(np.int64).reshape(-1, sizes[1])
@@ -89,7 +91,7 @@ def load_with_mesh(path: str | os.PathLike, comm: MPI.Comm) -> Saved:
     mesh = dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), x, partitioner)
     numbers = blocks[:first, 0].sum() + np.arange(len(rows))
     return Saved(
-        mesh, _fetched(comm, numbers, rows, mesh.geometry.input_global_indices), state["state"]
+        version, mesh, _fetched(comm, numbers, rows, mesh.geometry.input_global_indices), state["state"]
     )
 
 

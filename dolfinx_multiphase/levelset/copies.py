@@ -42,8 +42,6 @@ class Copies:
         if len(self.extruded) == vertices.dim:
             raise ValueError(f"extruded is {extruded!r}, which leaves no axis to design along.")
         self.low, self.high = vertices.bounds()
-        # A mesh with no symmetry has no vertices on the plane, so half a cell counts as on it.
-        self._near = -vertices.largest(-vertices.sizes) / 2
 
     def __bool__(self) -> bool:
         return bool(self.mirrored or self.extruded)
@@ -86,28 +84,6 @@ class Copies:
         shares = np.einsum("pv,p...->pv...", weights, amounts[vertices.owned])
         return vertices.with_ghosts(remote.added(shares.reshape(weights.size, *amounts.shape[1:])))
 
-    def shared(self, derivatives: np.ndarray, areas: np.ndarray) -> np.ndarray:
-        """Share derivatives out evenly, by area, among all the copies of each piece of surface.
-
-        The totals are kept. Where the originals are not vertices, :meth:`collected` spreads a
-        copy's part wider than the original's. The two cancel as they should only in a local mean.
-        """
-        if not self:
-            return derivatives
-        vertices = self._vertices
-        sweeps = int(vertices.largest(np.count_nonzero(self._originals[0], axis=1)) > 1)
-        amounts, sizes = (vertices.spread(self.collected(a), sweeps) for a in (derivatives, areas))
-        densities = amounts / np.where(sizes > 0, sizes, np.inf)
-        return areas * self.copied(vertices.mean(densities, sweeps))
-
-    def averaged(self, densities: np.ndarray) -> np.ndarray:
-        """Give each vertex the mean, by volume, of some values at all that share its original."""
-        if not self:
-            return densities
-        volumes = self._vertices.sizes**self._vertices.dim
-        sums = self.copied(self.collected((densities.T * volumes).T))
-        return (sums.T / self.copied(self.collected(volumes))).T
-
     def united(self, shape: np.ndarray) -> np.ndarray:
         """Return the level set of the least region with the symmetry that holds a shape."""
         if not self:
@@ -118,20 +94,3 @@ class Copies:
         lacking = np.minimum(shape - self.copied(shape), 0)[vertices.owned, None]
         nearest = weights == weights.max(axis=1, keepdims=True)
         return self.copied(shape + vertices.with_ghosts(remote.least((nearest * lacking).ravel())))
-
-    def in_front(self, points: np.ndarray, clearance: float) -> np.ndarray:
-        """Pick the originals: on a plane, or ``clearance`` in front of it.
-
-        Only with a clearance, as for the centre of a new hole, must they be on the upper face too.
-        This is not collective.
-        """
-        heights = (points - (self.low + self.high) / 2)[:, self.mirrored]
-        chosen = np.all((heights > clearance) | (abs(heights) < self._near), axis=1)
-        on_face = np.all((self.high - points)[:, self.extruded] < self._near / 2, axis=1)
-        return chosen & (on_face | (clearance == 0))
-
-    def count(self, radius: float) -> float:
-        """Return the volume that a ball on the originals comes to, over its own. Not collective."""
-        depths = (self.high - self.low)[self.extruded]
-        # A ball's mean chord is two thirds of its diameter.
-        return 2 ** len(self.mirrored) * float(np.prod(depths / (4 * radius / 3)))

@@ -2,7 +2,6 @@
 """A design: named phases that tile a mesh."""
 
 import copy
-import math
 import operator
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property, reduce
@@ -17,7 +16,6 @@ from dolfinx_multiphase.forms import dx
 from dolfinx_multiphase.geometry import Region
 from dolfinx_multiphase.geometry.periodic import as_given, repeating_as
 from dolfinx_multiphase.levelset.copies import Copies
-from dolfinx_multiphase.levelset.corners import reentrant_points
 from dolfinx_multiphase.levelset.layouts import SetOperations, make_layout
 from dolfinx_multiphase.levelset.locating import carried_tags, interpolated
 from dolfinx_multiphase.levelset.parts import Part, flattened
@@ -211,13 +209,7 @@ class Design:
 
     @cached_property
     def _volume(self) -> float:
-        corners = self._vertices.x[self._vertices.owned_cells][..., : self._vertices.dim]
-        sizes = abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
-        return self.mesh.comm.allreduce(float(sizes.sum())) / math.factorial(self._vertices.dim)
-
-    @cached_property
-    def _reentrant(self) -> np.ndarray:
-        return reentrant_points(self._coarsest)[:, :3]
+        return float(self._vertices.total(self._vertices.volumes))
 
     def fraction(self, name: str) -> Functional:
         """Return a phase's share of the domain's volume, as a functional."""
@@ -234,6 +226,17 @@ class Design:
         design = self._moved(mesh)
         design._values = interpolated(self._vertices, self._values, design._vertices.x)
         return design
+
+    def _copy(self, values: np.ndarray | None = None) -> "Design":
+        """Return the design with level sets of its own, and their present or other values."""
+        design = self._moved(self.mesh)
+        design._values, design._covers = self._values if values is None else values, self._covers
+        return design
+
+    def _equals(self, other: "Design") -> bool:
+        """Whether another design, however its mesh is numbered, has the same level sets."""
+        sums = [d._vertices.total(np.c_[d._values, d._values**2]) for d in (self, other)]
+        return np.allclose(*sums, rtol=1e-10, atol=0)
 
     def _moved(self, mesh: dolfinx.mesh.Mesh) -> "Design":
         """Return the same phases, parts and tags on another mesh, with the level sets unset."""
@@ -281,8 +284,10 @@ class Design:
 
     def _with_kept(self, values: np.ndarray) -> np.ndarray:
         """Return level sets that agree with the kept parts, but for a margin within those."""
-        values = self._copies.copied(values)
+        # Level sets that tie, as they would far from their phases, are costly to cut.
+        return self._painted(self._copies.copied(values)) * (1 + 1e-7 * np.arange(values.shape[1]))
+
+    def _painted(self, values: np.ndarray) -> np.ndarray:
         for phases, shape in [*self._insets, *self._covers]:
             values = self._layout.painted(values, phases, self._copies.united(shape))
-        # Level sets that tie, as they would far from their phases, are costly to cut.
-        return values * (1 + 1e-7 * np.arange(values.shape[1]))
+        return values

@@ -99,12 +99,9 @@ class Layout:
         signs = self.signs[phase]
         return np.where(signs == 0, -np.inf, -signs * values).max(axis=1)
 
-    def erased(self, values: np.ndarray, phase: int, heir: int, shape: np.ndarray) -> np.ndarray:
-        """Return level sets in which a phase yields to a neighbour where ``shape`` is negative."""
-        if len(self.names) > 2:
-            # Other phases are spared, but for a margin that leaves no skin of this one.
-            shape = np.maximum(shape, self.shape(values, phase) + shape / 2 * (shape < 0))
-        return self.painted(values, [heir], shape)
+    def from_shares(self, shares: np.ndarray) -> np.ndarray:
+        """Return level sets that give each vertex to the phase, of a column each, that leads."""
+        return shares @ self.signs
 
     def holds(self, values: np.ndarray, phase: int) -> np.ndarray:
         """Tell which vertices lie in a phase, kept parts aside."""
@@ -152,10 +149,9 @@ class LeastWins(Layout):
         drop = np.maximum(values[:, chosen].min(axis=1) - shape, 0)
         return np.where(chosen, values - drop[:, None], np.maximum(values, -shape[:, None]))
 
-    def erased(self, values: np.ndarray, phase: int, heir: int, shape: np.ndarray) -> np.ndarray:
-        """Return level sets in which a phase yields to the nearest where ``shape`` is negative."""
-        chosen = np.arange(self.count) == phase
-        return np.where(chosen, np.maximum(values, -shape[:, None]), values)
+    def from_shares(self, shares: np.ndarray) -> np.ndarray:
+        """Return level sets that give each vertex to the phase, of a column each, that leads."""
+        return -shares
 
     def holds(self, values: np.ndarray, phase: int) -> np.ndarray:
         """Tell which vertices lie in a phase, kept parts aside."""

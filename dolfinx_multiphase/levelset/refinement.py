@@ -1,7 +1,8 @@
 # SPDX-License-Identifier: MIT
 """Meshes that are fine where a design needs it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -12,8 +13,9 @@ from dolfinx_multiphase.geometry.periodic import lattice_of, repeating_as
 from dolfinx_multiphase.geometry.sets import current_cuts
 from dolfinx_multiphase.geometry.ties import Images
 from dolfinx_multiphase.levelset.design import Design
-from dolfinx_multiphase.levelset.locating import interpolated
-from dolfinx_multiphase.levelset.surfaces import Samples, sample_surfaces
+from dolfinx_multiphase.levelset.parts import MOST_OPERANDS
+from dolfinx_multiphase.levelset.solids import Shape, as_solid
+from dolfinx_multiphase.levelset.surfaces import OUTSIDE, Samples, sample_surfaces
 from dolfinx_multiphase.parallel import accumulate, anywhere, counted, greatest
 
 #: Cells up to this many times the wanted size are fine enough. It is just under the least factor,
@@ -24,9 +26,12 @@ SLACK = 1.14
 #: four or five of the finest cells on each side, and grades the rest.
 BAND = 2.0
 
-#: How much finer the cells are at a re-entrant corner of the mesh. An optimiser leaves a sharp
-#: notch of about a cell there, whose stress it cannot see.
-GRADING = 4
+#: A kept shape is resolved where its linear interpolant is off by less than this share of a cell,
+#: as for a ball whose radius is two cells.
+CURVED = 0.04
+
+#: Cells are halved up to this many times more than elsewhere, to resolve a kept shape.
+DEEPER = 4
 
 
 def diameters(mesh: Mesh) -> np.ndarray:
@@ -92,73 +97,84 @@ def split(mesh: Mesh, cells: np.ndarray, longest_only: bool = False) -> Mesh:
     return repeating_as(mesh, refine(mesh, np.unique(edges), partitioner, RefinementOption.none)[0])
 
 
-def mesh_for(design: Design, size: float, everywhere: bool = False, bulk: int = 0) -> Mesh:
-    """Refine a design's first mesh until the cells round its surfaces have this size. Collective.
-
-    With ``everywhere``, so have all other cells that are not within kept parts. The cells
-    that are left coarser than that are halved ``bulk`` times.
-    """
-    mesh, vertices = design._coarsest, design._vertices
-    points = np.vstack([samples.points for samples in sample_surfaces(design)])
-    kept = np.min([vertices.sizes, *(part.values for part in design._kept.values())], axis=0)
-    for _ in range(bulk * mesh.topology.dim):
-        mesh = split(mesh, np.flatnonzero(diameters(mesh) > SLACK * size), longest_only=True)
-    while True:
-        sizes = diameters(mesh)
-        cells = np.flatnonzero(sizes > SLACK * size)
-        middles = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]].mean(axis=1)
-        reach = BAND * sizes[cells]
-        wanted = vertices.nearest(points, middles, reach.max(initial=0))[0] < reach
-        if everywhere:
-            wanted |= interpolated(vertices, kept[:, None], middles)[:, 0] > 0
-        if not anywhere(mesh.comm, wanted.any()):
-            mesh = _graded(design, mesh, size)
-            # On several ranks even the first mesh is shared out anew, to have ghost cells.
-            return (
-                split(mesh, cells[:0]) if mesh is design._coarsest and mesh.comm.size > 1 else mesh
-            )
-        mesh = split(mesh, cells[wanted], longest_only=True)
+def _corners(mesh: Mesh) -> np.ndarray:
+    """Return the corners of each owned cell, shape (cells, dim + 1, 3)."""
+    owned = mesh.topology.index_map(mesh.topology.dim).size_local
+    return mesh.geometry.x[mesh.geometry.dofmaps[0][:owned]]
 
 
-def _graded(design: Design, mesh: Mesh, size: float) -> Mesh:
-    """Refine a mesh towards its re-entrant corners, to ``GRADING`` times finer than ``size``."""
-    corners = design._reentrant
-    while anywhere(mesh.comm, len(corners)):
-        sizes = diameters(mesh)
-        cells = np.flatnonzero(sizes > SLACK * size / GRADING)
-        middles = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]].mean(axis=1)
-        reach = BAND * sizes[cells]
-        wanted = design._vertices.nearest(corners, middles, reach.max(initial=0))[0] < reach
-        if not anywhere(mesh.comm, wanted.any()):
-            break
-        mesh = split(mesh, cells[wanted], longest_only=True)
+def _refined(mesh: Mesh, wanted: Callable[[Mesh], np.ndarray], budget: float) -> Mesh | None:
+    """Bisect cells for as long as any are wanted. Return None if that would exceed a budget."""
+    while marked := counted(mesh.comm, np.count_nonzero(cells := wanted(mesh))):
+        if count_cells(mesh) + marked > budget:
+            return None
+        mesh = split(mesh, np.flatnonzero(cells), longest_only=True)
+        if count_cells(mesh) > budget:
+            return None
     return mesh
 
 
-def outgrown(design: Design, surfaces: Sequence[Samples], narrow: np.ndarray, size: float) -> bool:
-    """Whether a design has left the cells of this size, and needs a new mesh. Collective.
+def _misses(shapes: Sequence[Shape], size: float, mesh: Mesh) -> np.ndarray:
+    """Mark the cells, of over this size, that are too coarse for a shape's outline near them."""
+    x, marks = _corners(mesh), np.zeros(len(diameters(mesh)), bool)
+    for shape in shapes:
+        at_corners = shape(mesh.geometry.x.T)[mesh.geometry.dofmaps[0][: len(x)]]
+        middle = shape(x.mean(axis=1).T)
+        error, change = abs(at_corners.mean(axis=1) - middle), np.ptp(at_corners, axis=1)
+        marks |= (abs(middle) < change + error) & (error > CURVED * (change + error))
+    return marks & (diameters(mesh) > size)
 
-    It has if a thirtieth of its surfaces lie in cells a bisection coarser, or any narrow part nears
-    those that are two coarser. A member two fine cells thick could snap there unseen.
+
+def mesh_for(
+    design: Design, size: float, level: float, bulk: float, budget: float = np.inf
+) -> tuple[Mesh, float]:
+    """Refine a design's first mesh round its surfaces and small kept shapes. Collective.
+
+    Each round of bisection adds 1 / dim to the level, and at most doubles the cells.
 
     Args:
         design: The design.
-        surfaces: Each phase's surface.
-        narrow: The vertices of the cell of each piece of a member or gap near its least thickness.
-        size: The size of the fine cells.
+        size: The diameter of the first mesh's cells. At level k it is halved k times.
+        level: The level that is wanted at the surfaces.
+        bulk: The level that is wanted everywhere.
+        budget: The most cells.
+
+    Returns:
+        The mesh, and the level that the budget allowed at the surfaces.
     """
-    corners = np.vstack([samples.vertices for samples in surfaces])
-    every, thin = (design._vertices.sizes[cells].mean(axis=1) / size for cells in (corners, narrow))
-    counts = [np.sum(every > 1.35), len(every), np.sum(thin > 1.6)]
-    left, total, endangered = counted(design.mesh.comm, counts)
-    return bool(left > total / 30 or endangered)
+    mesh, vertices, reached = design._coarsest, design._vertices, 0.0
+    points = np.vstack([samples.points for samples in sample_surfaces(design)])
+
+    def too_coarse(target: float, mesh: Mesh) -> np.ndarray:
+        sizes = diameters(mesh)
+        marks = sizes > SLACK * size / 2**target
+        if target > bulk + 1e-9:
+            within = BAND * sizes[marks]
+            middles = _corners(mesh)[marks].mean(axis=1)
+            marks[marks] = vertices.nearest(points, middles, within.max(initial=0))[0] < within
+        return marks
+
+    solids = [as_solid(m) for members in design._keep.values() for m in members if callable(m)]
+    shapes = [leaf for solid in solids for leaf in solid.leaves()]
+    shapes = solids if len(shapes) > MOST_OPERANDS * len(solids) else shapes
+    for target in np.arange(round(level * vertices.dim) + 1) / vertices.dim:
+        if (finer := _refined(mesh, partial(too_coarse, target), budget)) is None:
+            break
+        mesh, reached = finer, float(target)
+    for depth in range(DEEPER):
+        misses = partial(_misses, shapes, SLACK * size / 2 ** (reached + depth + 1))
+        mesh = _refined(mesh, misses, budget) or mesh
+    if mesh is design._coarsest and mesh.comm.size > 1:
+        mesh = split(mesh, np.empty(0, int))  # It is shared out anew, to have ghost cells.
+    return mesh, reached
 
 
-def count_near(design: Design, surfaces: Sequence[Samples]) -> int:
-    """Count the cells that touch a cut one. A finer mesh splits all of those, and more."""
-    vertices = design._vertices
-    marked = vertices.marked(np.vstack([samples.vertices for samples in surfaces]))
-    return counted(design.mesh.comm, np.count_nonzero(marked[vertices.owned_cells].any(axis=1)))
+def outgrown(design: Design, surfaces: Sequence[Samples], size: float) -> bool:
+    """Whether a thirtieth of some surfaces lies in cells a bisection over this size. Collective."""
+    corners = np.vstack([samples.vertices[samples.beyond != OUTSIDE] for samples in surfaces])
+    coarse = design._vertices.sizes[corners].mean(axis=1) > 1.35 * size
+    left, total = counted(design.mesh.comm, [np.sum(coarse), len(coarse)])
+    return bool(left > total / 30)
 
 
 def imbalance(design: Design) -> tuple[float, float]:

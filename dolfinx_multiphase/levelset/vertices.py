@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: MIT
 """Sums, local means and connected groups on the vertices of a distributed mesh."""
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -121,8 +122,8 @@ class Vertices:
             )
 
     def _by_cell(self, entries: np.ndarray) -> sparse.csr_array:
-        """Return the matrix with these entries at each owned cell's vertices."""
-        cells = self.owned_cells
+        """Return the matrix with these entries at the vertices of the first cells."""
+        cells = self.cells[: len(entries)]
         starts = np.arange(len(cells) + 1) * cells.shape[1]
         return sparse.csr_array((entries.ravel(), cells.ravel(), starts), (len(cells), len(self)))
 
@@ -153,28 +154,21 @@ class Vertices:
             flat = self.summed(self._weights @ flat)
         return flat.reshape(values.shape)
 
-    def spread(self, amounts: np.ndarray, times: int = 1) -> np.ndarray:
-        """Apply the transpose of :meth:`mean`, which shares amounts out and keeps their total."""
-        degrees = self._degrees.reshape(-1, *[1] * (amounts.ndim - 1))
-        return degrees * self.mean(amounts / degrees, times)
-
-    def cell_mean(self, values: np.ndarray) -> np.ndarray:
-        """Average values on the owned cells, shape (cells, columns), round each vertex."""
-        return self.summed(self._incidence.T @ values) * (self.dim + 1) / self._degrees
+    @cached_property
+    def volumes(self) -> np.ndarray:
+        """The integral of each vertex's hat function."""
+        corners = self.x[self.owned_cells][..., : self.dim]
+        sizes = abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / math.factorial(self.dim + 1)
+        return self.summed(self._incidence.T @ sizes)
 
     @cached_property
-    def _partials(self) -> list[sparse.csr_array]:
-        corners = self.x[self.owned_cells][..., : self.dim]
+    def to_cells(self) -> list[sparse.csr_array]:
+        """The matrices that give a P1 function's mean on each cell, and then its derivatives."""
+        corners = self.x[self.cells][..., : self.dim]
         inverse = np.linalg.inv(corners[:, 1:] - corners[:, :1])
-        hats = np.concatenate([-inverse.sum(axis=2, keepdims=True), inverse], axis=2)
-        return [
-            sparse.csr_array(self._incidence.T @ self._by_cell(hats[:, i])) for i in range(self.dim)
-        ]
-
-    def gradient(self, values: np.ndarray) -> np.ndarray:
-        """Return the mean gradient round each vertex of some columns, shape (n, columns, dim)."""
-        sums = self.summed(np.stack([partial @ values for partial in self._partials], axis=-1))
-        return sums * (self.dim + 1) / self._degrees[..., None]
+        slopes = np.concatenate([-inverse.sum(axis=2, keepdims=True), inverse], axis=2)
+        means = np.full(self.cells.shape, 1 / (self.dim + 1))
+        return [self._by_cell(entries) for entries in (means, *slopes.transpose(1, 0, 2))]
 
     def groups(self, mask: np.ndarray) -> np.ndarray:
         """Number the connected groups of some vertices from 0, alike on all ranks; others, -1."""

@@ -1,108 +1,111 @@
 # SPDX-License-Identifier: MIT
-"""What a functional would gain from another phase at each place, read off the user's own forms."""
+"""The variables of the first stage: each phase's share of every point, which choose the topology."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 
 import numpy as np
+from scipy.special import softmax
 
-import ufl
-from dolfinx import fem
-from dolfinx_multiphase.forms import form
-from dolfinx_multiphase.forms.measures import support_of
-from dolfinx_multiphase.geometry.sets import Domain, current_cuts
-from dolfinx_multiphase.levelset.design import Design
-from dolfinx_multiphase.optimise.connections import pretending, problems_of
-from dolfinx_multiphase.problems.adjoint import AdjointProblem
+from dolfinx_multiphase.forms.relaxation import Relaxation
+from dolfinx_multiphase.levelset.design import INSET, Design
+from dolfinx_multiphase.levelset.filter import Filter
+from dolfinx_multiphase.optimise.descent import Linearisation, P
 from dolfinx_multiphase.problems.functional import Functional
 
+#: The filter's radius: in vertex spacings, which prevents chequerboards, and in least thicknesses.
+RADIUS = P("DR", 0.55), P("DT", 0.35)
+
+#: The q of Stolpe and Svanberg's RAMP, w = ρ / (1 + q (1 - ρ)). Unlike SIMP's cube it bounds the
+#: ratio of mass to stiffness, so grey material neither sags nor has modes of its own.
+PENALTY = P("Q", 0.01)
+
+#: The least w of any phase, which keeps the matrices regular.
+WEAKEST = P("WEAK", 1e-6)
+
+#: No share falls below e to the minus this times the largest, so that it can return in a few steps.
+DEPTH = P("DEPTH", 8)
+
+
+P0,P1,PS,B1=P("P0",1),P("P1",3),P("PS",0.6),P("B1",1)
 
 class Densities:
-    r"""Estimate the change in a functional, per unit volume, if a spot became each phase.
+    """Filtered shares that add up to 1, on which a model is relaxed. All is collective.
 
-    The functional's Lagrangian is a sum of terms :math:`\int_{\Omega_k} f_k(u, p)`, with the state
-    u and the adjoint p. With those frozen, a spot changes it by the integrands of the regions that
-    it joins, less those of the regions that it leaves. The topological derivative differs from
-    this by a polarisation tensor, which depends on the physics: for a round hole under uniaxial
-    stress it is three times as large. So the estimate only ranks places, and a solve decides.
+    The variables are the shares' logarithms, so a step multiplies them and they need no bounds.
+    That is mirror descent, as in Keith and Surowiec's entropic method for densities.
+
+    Args:
+        design: The design, which says what is kept.
+        thickness: The least thickness.
+
+    Attributes:
+        design: A copy of the design whose measures are relaxed. Build the model on it.
+        values: The variables, with a column for each phase. At first all shares are equal.
+        longest: The longest move.
     """
 
-    def __init__(self, design: Design) -> None:
-        self._design = design
-        self._V = fem.functionspace(design.mesh, ("DG", 0))
-        self._dofs = self._V.dofmap.list[: len(design._vertices.owned_cells), 0]
-        self._terms: dict[int, list[tuple[Domain, fem.Form]]] = {}
-        self._holds: dict[int, np.ndarray] = {}
+    longest, unit = P("DL", 1.0), 1.0
 
-    def _compiled(self, J: ufl.Form) -> list[tuple[Domain, fem.Form]]:
-        """Return each region of a functional, with a form for its integrand's value in a cell."""
-        if id(J) not in self._terms:
-            sums: dict[object, tuple[Domain, ufl.classes.Expr]] = {}
-            for integral in J.integrals():
-                if (support := support_of(integral)) and support.kind == "dx":
-                    domain, f = sums.get(support.domain._key, (support.domain, 0))
-                    sums[domain._key] = domain, f + integral.integrand()
-            mesh = self._design.mesh
-            mean = ufl.TestFunction(self._V) / ufl.CellVolume(mesh)
-            self._terms[id(J)] = [
-                (domain, form(f * mean * ufl.dx(mesh, degree=1))) for domain, f in sums.values()
-            ]
-        return self._terms[id(J)]
+    def __init__(self, design: Design, thickness: float) -> None:
+        self.design, layout = design._moved(design.mesh), design._layout
+        self._vertices = vertices = self.design._vertices
+        self.design._values = design._values
+        count = len(layout.names)
+        # Distinct values settle which phase holds where the leading one is ruled out.
+        phases = layout.from_shares(np.eye(count) + np.arange(count, 0, -1) / 10 / count**2)
+        length = design._volume ** (1 / vertices.dim)
+        self._cells = Relaxation(self.design.level_sets, phases, length).shares
+        self._filter = Filter(self.design, RADIUS[0], RADIUS[1] * thickness)
+        self._has_void, self._allowed = "void" in layout.names, np.ones((len(vertices), count))
+        # Loads on covered facets are weighted by their cells' means, so those are covered whole.
+        covers = [(k, vertices.mean(1.0 * (shape < 0)) > 0) for k, shape in design._covers]
+        for own, inside in [(k, shape <= INSET * vertices.sizes) for k, shape in design._insets] + covers:
+            inside = design._copies.united(np.where(inside, -1.0, 1.0)) < 0
+            self._allowed[inside] = np.isin(np.arange(count), own)
+        self.progress = 0.0
+        self.values = np.zeros((len(vertices), count))
 
-    def _whole(self, domain: Domain) -> np.ndarray:
-        inside = np.zeros(len(self._dofs))
-        inside[current_cuts(domain)[0].whole] = 1
-        return inside
+    @property
+    def values(self) -> np.ndarray:
+        """The variables. Setting them updates the model."""
+        return self._values
 
-    def _would_hold(self, domain: Domain) -> np.ndarray:
-        """Tell whether each cell would lie in a region if it had each phase."""
-        design, columns = self._design, []
-        for phase in range(len(design._layout.names)):
-            values = design._layout.painted(design._values, [phase], -design._vertices.sizes)
-            with pretending(design.level_sets, list(values.T)):
-                columns.append(self._whole(domain))
-        return np.column_stack(columns)
+    @values.setter
+    def values(self, values: np.ndarray) -> None:
+        self._values = np.maximum(values - values.max(axis=1, keepdims=True), -DEPTH)
+        self._raw = softmax(np.where(self._allowed, self._values, -np.inf), axis=1)
+        # On obtuse cells the filter can undershoot a little.
+        self._filtered = np.maximum(self._filter(self._raw), WEAKEST)
+        self._p = np.interp(self.progress, [0, PS], [P0, P1])
+        self._beta = np.interp(self.progress, [0.5, 0.9], [1, B1])
+        powers = self._allowed * self._filtered**self._beta
+        self.shares = rho = powers / powers.sum(axis=1, keepdims=True)
+        w = WEAKEST + (1 - rho.shape[1] * WEAKEST) * (PENALTY * rho + (1 - PENALTY) * rho**self._p)
+        if self._has_void:
+            w[:, -1] = 1 - w[:, :-1].sum(axis=1)
+        mean, *partials = self._vertices.to_cells
+        table = self._cells.x.array.reshape(-1, *self._cells.ufl_shape)
+        table[:] = np.stack([mean @ rho, mean @ w, *(partial @ w for partial in partials)], axis=2)
 
-    def __call__(self, functional: Functional) -> np.ndarray:
-        """Return the estimates, shape (vertices, phases), just after ``functional.gradient()``."""
-        problems = problems_of([functional])
-        terms = [(J._form, weight) for J, weight in functional._weights()]
-        terms += [(problem.lagrangian, 1.0) for problem in problems]
-        with _extended(problems):
-            sampled = [
-                (domain, weight * fem.assemble_vector(L).array[self._dofs])
-                for J, weight in terms
-                for domain, L in self._compiled(J)
-            ]
-        change = np.zeros((len(self._dofs), len(self._design._layout.names)))
-        for domain, values in sampled:
-            if id(domain) not in self._holds:
-                self._holds[id(domain)] = self._would_hold(domain)
-            cut = current_cuts(domain)[0].active[: len(self._dofs)]
-            joins = self._holds[id(domain)] - cut[:, None]
-            # Away from its own region an integrand may be undefined, and then it says nothing.
-            change += joins * np.nan_to_num(values, nan=0, posinf=0, neginf=0)[:, None]
-        return self._design._vertices.cell_mean(change)
+    def advance(self, move: np.ndarray) -> None:
+        """Add a move to the variables."""
+        self.values = self._values + move
 
+    def _derivative(self, functional: Functional) -> np.ndarray:
+        """Carry a functional's derivative from the cells back to the filtered shares."""
+        vertices, rho = self._vertices, self.shares
+        table = functional.gradient([self._cells])[0].array.reshape(-1, *self._cells.ufl_shape)
+        table[len(vertices.owned_cells) :] = 0
+        by_rho = vertices.summed(vertices.to_cells[0].T @ table[..., 0])
+        by_w = vertices.summed(sum(B.T @ table[..., j] for j, B in enumerate(vertices.to_cells, 1)))
+        if self._has_void:
+            by_w = by_w - by_w[:, -1:]
+        by_rho = by_rho + by_w * (PENALTY + self._p * (1 - PENALTY) * rho ** (self._p - 1))
+        return (by_rho - (rho * by_rho).sum(axis=1, keepdims=True)) * self._beta * rho / self._filtered
 
-@contextmanager
-def _extended(problems: Sequence[AdjointProblem]) -> Iterator[None]:
-    """Lend each field, where it is inactive, the values of the like fields of the other phases."""
-    saved = []
-    try:
-        for problem in problems:
-            if problem._system is None:
-                continue
-            fields, free = problem._fields, problem._fields.split(problem._system.free)
-            for functions in problem._states():
-                values = fields.read(functions)
-                saved.append((fields, values.copy(), functions))
-                parts = fields.split(values)
-                for i, j in np.ndindex(len(parts), len(parts)):
-                    if i != j and fields.spaces[i].ufl_element() == fields.spaces[j].ufl_element():
-                        parts[i][free[j] & ~free[i]] = parts[j][free[j] & ~free[i]]
-                fields.write(values, functions)
-        yield
-    finally:
-        for fields, values, functions in saved:
-            fields.write(values, functions)
+    def linearise(self, functionals: Sequence[Functional]) -> Linearisation:
+        """Differentiate the functionals by the variables."""
+        d = self._filter.adjoint(np.stack(list(map(self._derivative, functionals)), axis=2))
+        raw = self._raw[..., None]
+        volumes = self._raw * (1 - self._raw) * self._filter.adjoint(self._filter.volumes)[:, None]
+        return Linearisation(raw * (d - (raw * d).sum(axis=1, keepdims=True)), volumes)

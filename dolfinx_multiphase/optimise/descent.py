@@ -1,278 +1,165 @@
 # SPDX-License-Identifier: MIT
-r"""The optimiser of :func:`minimise` on one mesh: a null-space descent that changes the topology.
+r"""The step of :func:`minimise`: a null-space gradient flow, for densities and level sets alike.
 
-The merit function is the Lagrangian plus a small surface tension,
-:math:`J + \sum_i \lambda_i C_i + \gamma |\Gamma|`. An iteration has four parts:
+The method is that of Feppon, Allaire and Dapogny, "Null space gradient flows for constrained
+optimization with applications to shape optimization" (ESAIM: COCV 26, 2020), in a diagonal metric.
+With :math:`d_0` the objective's derivative by the variables and :math:`d_i` a constraint's, they
+move by
 
-1. Solve the adjoints for each functional's shape derivative, and smooth it into a normal speed
-   (``sensitivities.py``). Pair up the two sides of thin members and gaps (``thickness.py``).
-2. Stop if the stage has settled (``stopping.py``).
-3. Every few iterations, try new holes or the removal of thin parts (``changes.py``).
-4. Unless that succeeded, move the surfaces, keeping the least thickness. The move descends in the
-   null space of the constraints, and mends them in their range space (``moves.py``). It is halved
-   until a solve shows no more of a rise in the merit function than was predicted, or than CutFEM's
-   jumps explain (``judge.py``). No fall is required: the gradients set the length of the next move.
+.. math::
 
-A constraint is *mended* as its violation falls. Arrays over the functionals have the objective
-first, and lengths in cells are multiples of the cell size h at the surfaces. The constants are
-empirical; each comment says what its constant guards against.
+    \beta\, \delta_\text{previous} - \ell\, \frac{d_0 + \sum_i \lambda_i d_i}
+    {|d_0| + \sum_i |\lambda_i d_i| + \text{a floor}}.
+
+As in the optimality criteria method, the quotient is the relative error in the local balance of
+gain and cost. It lies between -1 and 1 in any units, and it vanishes at a stationary design. Each
+variable has its own move limit :math:`\ell`, adapted as Svanberg's MMA adapts its asymptotes.
 """
 
-from collections.abc import Iterator, Sequence
+import os
+from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import lsq_linear
 
-from dolfinx import fem
-from dolfinx_multiphase.levelset.design import Design
-from dolfinx_multiphase.levelset.surfaces import Samples
-from dolfinx_multiphase.optimise import pruning
-from dolfinx_multiphase.optimise.changes import Changes
-from dolfinx_multiphase.optimise.design import Evolution, Reinitialisation
-from dolfinx_multiphase.optimise.judge import Judge
-from dolfinx_multiphase.optimise.moves import LONGEST, Move
-from dolfinx_multiphase.optimise.sensitivities import Sensitivities
-from dolfinx_multiphase.optimise.state import (
-    EVERY,
-    JUMPS,
-    RATE,
-    TOLERANCE,
-    WINDOW,
-    Iteration,
-    Memory,
-    Scale,
-)
-from dolfinx_multiphase.optimise.stopping import status_at
-from dolfinx_multiphase.problems import Functional, SolveError
+from dolfinx_multiphase.levelset.vertices import Vertices
 
-#: At the start of a stage, ``RATE`` falls to the first of these shares of itself while a move
-#: lowers the merit by the second share of the objective. Such a shape is far from adapted, as a
-#: lattice of holes is, and thinning its members now would fix a poor topology.
-ADAPTING = 0.2, 0.02
+P = lambda name, default: float(os.environ.get(name, default))
 
-#: The share of the previous move that is repeated, as in the heavy-ball method. Sliding a joint
-#: along is a soft mode, and this makes it 1 / (1 - 0.8) = 5 times as fast.
-MOMENTUM = 0.8
+#: The share of the previous move that is carried on, as in Polyak's heavy ball method.
+MOMENTUM = P("MOM", 0.5)
 
-#: The share of the surface at the least thickness that calls for a finer mesh: if nothing could be
-#: removed, and in any case.
-CROWDED = 0.3, 0.5
+#: MMA's factors on a move limit, after two moves in one direction and after a reversal.
+WIDEN, NARROW = 1.2, 0.7
 
-#: The least and the greatest distance for a unit speed, in cells. A member two cells thick
-#: oscillates beyond about the greater.
-LENGTHS = 0.02, 0.5
+#: A move limit stays above this share of the longest move, so that it recovers in twenty steps.
+NARROWEST = P("NAR", 0.03)
 
-#: The factors by which the cap on the multipliers yields in a step that reaches it: as a rule, and
-#: if a broken constraint still grows worse, or has no surface to move. Yielding sooner would let
-#: it tear the design apart.
-YIELDING = 1.04, 1.5
+#: The floor under the metric, as a share of the mean sensitivity. It keeps variables that hardly
+#: matter from moving at full speed.
+FLOOR = P("FLOOR", 0.2)
+
+#: A step removes at most this share of the violation that a full move everywhere could remove. The
+#: rest of the move is left to the objective.
+RESTORATION = P("REST", 0.5)
+
+#: The most by which a constraint may outweigh the objective. Conflicting constraints reach it.
+HEAVIEST = 1e3
+
+#: What a running mean keeps of its past, which is then about five steps.
+MEMORY = 0.8
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    """The functionals near one design. Arrays start with the axes (vertices, variables).
+
+    Attributes:
+        derivatives: Each functional's derivative, on a last axis with the objective's first.
+        volumes: The volume that changes its phase when a variable changes by 1.
+        tension: The derivative of a penalty, per unit of the mean sensitivity.
+        push: A speed to add, as a share of the move limit.
+        idle: A volume that is added in the metric, so that variables with far less stay still.
+    """
+
+    derivatives: np.ndarray
+    volumes: np.ndarray
+    tension: np.ndarray | float = 0.0
+    push: np.ndarray | float = 0.0
+    idle: np.ndarray | float = 0.0
 
 
 class Descent:
-    """Improve a design on its mesh. Iterate over it to run it. All is collective.
+    """The state of the flow on one mesh. All is collective.
 
     Args:
-        design: The design, whose level sets are changed in place.
-        functionals: The objective J, and then each constraint C_i.
-        unequal: For each constraint, whether it is C_i <= 0 and not C_i = 0.
-        scale: The stage's lengths and tolerances.
-        memory: The state to start from, which is updated in place.
-        evolve: Moves a level set. By default the distance is subtracted from it.
-        reinitialise: Makes a level set a signed distance. By default that is done geometrically.
+        vertices: The mesh's vertices.
+        count: The number of variables at each.
+        unequal: Whether each constraint is an inequality.
 
     Attributes:
-        memory: The state to resume from, with ``previous``, the last move.
-        status: ``"running"``, ``"converged"``, ``"constraints_unmet"`` or ``"stalled"``.
-        connections: The paths from the loads to the supports.
-        islands: The material that nothing holds.
-        surfaces: Each phase's surface, before the last iteration.
-        notes: What became of the last iteration's trials.
+        arrays: For each variable, the previous move, the move limit over the longest, and the
+            running mean of the speed.
+        multipliers: The constraints' Lagrange multipliers, or None before the first step.
+        sensitivity: The Lagrangian's mean sensitivity, which may rise at once but falls slowly.
+        residual: The mean size of the running mean of the speed. It is 0 at a stationary design,
+            also at a kink, where the speed alternates, and it stays put if the design cannot move.
+        reach: The most that each functional changes, to first order, if each variable does by 1.
     """
 
-    def __init__(
-        self,
-        design: Design,
-        functionals: Sequence[Functional],
-        unequal: np.ndarray,
-        scale: Scale,
-        memory: Memory,
-        evolve: Evolution | None = None,
-        reinitialise: Reinitialisation | None = None,
-    ) -> None:
-        self.design, self.memory, self.previous = design, memory, np.zeros_like(design._values)
-        self._unequal, self._scale = unequal, scale
-        self._evolve, self._reinitialise = evolve, reinitialise
-        self._sensitivities = Sensitivities(design, functionals, scale.limits, scale.h)
-        self._judge = Judge(design, functionals, unequal, memory, self._sensitivities)
-        self._changes = Changes(self._judge, scale, memory)
-        self.connections, self.islands = self._judge.connections, self._judge.islands
-        self.status, self.notes = "running", list[str]()
-        self.surfaces: list[Samples] = []
+    def __init__(self, vertices: Vertices, count: int, unequal: np.ndarray) -> None:
+        self._total, self._unequal = vertices.total, unequal
+        self.arrays = np.zeros((len(vertices), count, 3)) + np.array([0, 1, 0])
+        self.multipliers: list[float] | None = None
+        self.sensitivity, self.residual, self.steps = 0.0, 1.0, 0
+        self.reach = np.zeros(1 + len(unequal))
 
-    def __iter__(self) -> Iterator[Iteration]:
-        memory, judge, scale = self.memory, self._judge, self._scale
-        while True:
-            # Holes are tried at turn 0, which needs their estimates, and removals at turn EVERY.
-            turn, weights = memory.age % (2 * EVERY), np.r_[1, memory.multipliers]
-            here = self._sensitivities(
-                judge.values(), weights, self.previous, scale.rounding, turn == 0
-            )
-            self.surfaces, self._weights = here.surfaces, weights
-            judge.begin(here)
-            if memory.recent and np.any(
-                abs(here.values - memory.recent[-1]) > TOLERANCE * here.scales
-            ):
-                memory.restart()  # The mesh or the problem has changed, so the past says nothing.
-            self.status = status_at(
-                here, judge.violations(here.values), self._unequal, memory, scale
-            )
-            if self.status != "running":
-                self.notes = ["the objective has risen from its lowest"]  # Shown after a stall.
-                return
-            self.notes, accepted = judge.log.notes, False
-            try:
-                change = {0: self._changes.insert, EVERY: self._changes.remove}.get(turn)
-                changed = change is not None and change(self._move(0).multipliers)
-                accepted = changed or self._advance()
-            finally:
-                if not accepted:
-                    judge.restore()
-            if not accepted:
-                self.status = "stalled"
-                return
-            self._remember(judge.values(), changed)
-            # Early on, thin parts are mostly the debris of the first holes.
-            due = turn == EVERY and memory.age > WINDOW
-            memory.crowded = due and bool(self.crowding() > CROWDED[changed])
-            yield judge.log
+    def _sum(self, values: np.ndarray) -> np.ndarray:
+        return self._total(values).sum(axis=0)
 
-    def crowding(self) -> float:
-        """Return the share of the surface that its least thickness held, in the last iteration."""
-        return pruning.crowding(self._judge.here, self._weights, self._scale.h)
+    def state(self) -> tuple[dict, np.ndarray]:
+        """Return the attributes: as JSON data, and the arrays. Not collective."""
+        names = "multipliers", "sensitivity", "residual", "steps"
+        return {name: getattr(self, name) for name in names} | {"reach": self.reach.tolist()}, self.arrays
 
-    def narrow(self) -> np.ndarray:
-        """List the vertices of the cells that held thin members and gaps, in the last iteration."""
-        return np.vstack([pieces.vertices for pieces in self._judge.here.model.thin])
+    def restore(self, memory: dict, arrays: np.ndarray) -> None:
+        """Continue from a :meth:`state`. Not collective."""
+        vars(self).update({name: memory[name] for name in self.state()[0]})
+        self.reach, self.arrays = np.array(self.reach), arrays
 
-    def _remember(self, values: np.ndarray, changed: bool) -> None:
-        """Note an accepted design's values, for the tests of convergence."""
-        memory, size = self.memory, self._judge.here.scales[0]
-        memory.age += 1
-        memory.recent = [*([] if changed else memory.recent[-WINDOW:]), values.tolist()]
-        if np.all(self._judge.violations(values) < RATE):
-            memory.exploring, memory.stale = max(memory.exploring - 1, 0), memory.stale + 1
-            merit = float(values @ np.r_[1, memory.multipliers])
-            if merit < memory.lowest - self._scale.tolerance * size:
-                memory.lowest, memory.stale = merit, 0
+    def shorten(self, share: float) -> None:
+        """Note that only a share of the last move was made. Not collective."""
+        self.arrays = self.arrays * [share, share, 1]
 
-    def _move(self, momentum: float, fraction: float = 1.0) -> Move:
-        """Plan this fraction of the move that mends each constraint, or uses up its slack.
+    def move(self, model: Linearisation, constraints: np.ndarray, margin: float, longest: float, momentum: float) -> np.ndarray:
+        """Return the next move, given the constraints' values and the longest move."""
+        previous, limits, mean_speed = np.moveaxis(self.arrays, 2, 0)
+        self.reach, volume = self._sum(abs(model.derivatives)), self._sum(model.volumes)
+        if not volume > 0:
+            self.residual = 0.0
+            return 0 * previous
+        # Each functional is scaled to a mean sensitivity of 1, so its units drop out.
+        scales = np.where(self.reach > 0, self.reach, 1) / volume
+        d, lengths = model.derivatives / scales, longest * limits
+        constraints = constraints + self._unequal * margin * longest * self.reach[1:]
+        possible = RESTORATION * longest * self._sum(abs(d[..., 1:]))
+        wanted = np.clip(constraints / scales[1:], np.where(self._unequal, -np.inf, -possible), possible)
+        weights = np.ones(len(scales))
+        if self.multipliers is not None:
+            weights[1:] = np.clip(self.multipliers * scales[1:] / scales[0], -HEAVIEST, HEAVIEST)
+        # The metric depends on the multipliers, and a few rounds bring the two into agreement.
+        for _ in range(3):
+            present = abs(weights) @ (self.reach > 0)
+            sensitivity = max(present, MEMORY * self.sensitivity / scales[0]) or 1.0
+            metric = abs(d) @ abs(weights) + sensitivity * (FLOOR * model.volumes + model.idle)
+            metric = np.where(metric > 0, metric, np.inf)
+            free = model.push - (d[..., 0] + sensitivity * model.tension) / metric
+            gram = self._sum(np.einsum("nki,nkj->nij", d, d * (lengths / metric)[..., None])[:, None])
+            drift = self._sum(d * (momentum * previous + lengths * free)[..., None])
+            weights[1:] = _multipliers(gram[1:, 1:], drift[1:] + wanted, self._unequal)
+        speed = free - d[..., 1:] @ weights[1:] / metric
+        move = momentum * previous + lengths * speed
 
-        The range-space step asks constraint i to change by ``-clip(C_i, -relaxing, mending)``, less
-        its drift. That is Newton's step to C_i = 0, limited to ``RATE`` of the constraint's size.
-        Each multiplier is at most ``memory.cap`` times its price, and an inequality's is not
-        negative. :meth:`Linearisation.move` solves for the multipliers.
-        """
-        here, memory, h = self._judge.here, self.memory, self._scale.h
-        sizes, reach, scales = here.sizes[1:], here.reach[1:], here.scales[1:]
-        # An inequality aims a little within its limit, so that the jumps leave it satisfied.
-        misses = here.values[1:] + self._unequal * TOLERANCE / 2 * scales
-        # The last move's predicted fall, as a share of the objective. It is not known at the start,
-        # or after a change of topology.
-        gain = -memory.slope / here.scales[0] if memory.slope else np.inf
-        # A solid block has no shape to adapt.
-        memory.adapted = bool(memory.adapted or not here.reach[0] or 0 < gain < ADAPTING[1] / 4)
-        rate = RATE * (1 if memory.adapted else np.clip(1 - gain / ADAPTING[1], ADAPTING[0], 1))
-        # Mending takes at most half of the longest step, and leaves the rest for descent.
-        mending = np.minimum(rate * scales, np.where(reach > 0, LONGEST / 2 * reach, np.inf))
-        # A functional that is nearly zero has no size, and takes that of a band four cells wide.
-        relaxing = np.where(self._unequal, rate * np.maximum(sizes, 4 * reach), mending)
-        cap = memory.cap * here.prices
-        return here.model.move(
-            fraction * memory.length * h,
-            momentum,
-            fraction * LONGEST * h,
-            -fraction * (np.clip(misses, -relaxing, mending) + (memory.drifts or 0)),
-            np.array([-cap * ~self._unequal, cap]),
-            np.array(memory.multipliers),
-        )
+        # The agreement of two moves runs smoothly from -1 to 1, so that rounding decides nothing.
+        small = (1e-3 * longest) ** 2
+        new = [move, lengths * speed, lengths * speed / (1 - momentum)][int(P("AG", 0))]
+        agreement = 2 * new * previous / (new**2 + previous**2 + small)
+        limits = np.clip(limits * np.where(agreement > 0, WIDEN, NARROW) ** abs(agreement), NARROWEST, 1)
+        self.steps += 1
+        mean_speed = mean_speed + (speed - mean_speed) * max(1 - MEMORY, 1 / self.steps)
+        self.arrays = np.stack([move, limits, mean_speed], axis=2)
+        self.multipliers = (weights[1:] * scales[0] / scales[1:]).tolist()
+        self.sensitivity = float(sensitivity * scales[0]) if self.reach[0] else 0.0
+        self.residual = float(self._sum(model.volumes * mean_speed**2) / volume) ** 0.5
+        self.debug = f"res {self.residual:.4f} now {self._sum(model.volumes * abs(speed)) / volume:.4f} lim {self._sum(model.volumes * limits) / volume:.3f} w {weights[1:].round(2)}"
+        return move
 
-    def _advance(self) -> bool:
-        """Move the surfaces, halving the move up to five times. Tell whether one was accepted.
 
-        A trial's excess is the merit function's change, less any predicted rise, as a share of the
-        objective. It passes below ``JUMPS[0]``. Halving a move at least halves a smooth excess, so
-        one that keeps three quarters of the last is a jump, and passes below ``JUMPS[1]``.
-        """
-        judge, here, memory, momentum = self._judge, self._judge.here, self.memory, MOMENTUM
-        # Gradients do not see the jumps, so they set the length. The two slopes are along the last
-        # move, at its end and its start. On a parabola, this test means that it went over 1.3 times
-        # as far as the minimum. One shortening undoes about four lengthenings.
-        if here.slope > -0.3 * memory.slope > 0:
-            memory.length, momentum = max(0.7 * memory.length, LENGTHS[0]), 0
-        elif here.slope < 0:
-            memory.length = min(1.1 * memory.length, LENGTHS[1])
-        # A move is too small a trial to drop the islands of a start. A removal does that.
-        floating = self.design._vertices.total(self.islands.marked()) > 0
-        rises = [np.inf]
-
-        def objection(terms: np.ndarray) -> str:
-            rises.append((terms.sum() - max(predicted, 0)) / here.scales[0])
-            passes = rises[-1] <= JUMPS[0] or 0.75 * rises[-2] < rises[-1] < JUMPS[1]
-            return "" if passes else f"the merit function rises by {rises[-1]:.1%}"
-
-        for halvings in range(6):
-            move = self._move(0 if halvings else momentum, 0.5**halvings)
-            step = self.design._vertices.largest(abs(move.distances)) / self._scale.h
-            predicted = float(move.multipliers @ move.changes)
-            moved = self._moved(move.distances, step)
-            what = f"a step of {step:.2g} cells"
-            if judge.accepts(what, moved, move.multipliers, objection, dropping=not floating):
-                self._adjust_pull(move)
-                if rises[-1] <= JUMPS[0]:  # A jump says nothing against the length.
-                    memory.length = max(memory.length * 0.7**halvings, LENGTHS[0])
-                memory.multipliers, memory.slope = move.multipliers[1:].tolist(), predicted
-                self.previous, judge.log.step = move.distances, step
-                return True
-        return False
-
-    def _adjust_pull(self, move: Move) -> None:
-        """Learn from an accepted move how hard the constraints must pull.
-
-        A stress norm is so curved that it can worsen at every step that should mend it. The next
-        move then aims further by its *drift*: the actual change less the predicted one. So it does
-        if a broken constraint should now hold and does not, or it would stay just beyond its limit.
-        The cap on the multipliers rises if it was reached, and otherwise falls, to no less than its
-        first value of 2. Otherwise changes below a quarter of ``RATE`` are passed over.
-        """
-        memory, here, violations = self.memory, self._judge.here, self._judge.violations
-        values, allowed = self._judge.values(), self._scale.allowed(self._unequal)
-        before, aimed, after = map(violations, (here.values, here.values + move.changes, values))
-        lags = (after - aimed > RATE / 4) & (after > RATE)
-        lags |= (aimed <= allowed) & (np.minimum(before, after) > allowed)
-        memory.drifts = (lags * (values - here.values - move.changes)[1:]).tolist()
-        capped = abs(move.multipliers[1:]) > 0.99 * memory.cap * here.prices
-        worse = after - before > RATE / 4
-        helpless = worse | (here.reach[1:] == 0)
-        factor = YIELDING[bool(np.any(capped & helpless))] if capped.any() else 1 / YIELDING[0]
-        memory.cap = float(np.clip(memory.cap * factor, 2, 1e4))
-
-    def _moved(self, distances: np.ndarray, step: float) -> np.ndarray:
-        """Return the level sets after a move.
-
-        A level set is a signed distance, negative inside, so subtracting d moves its surface
-        outwards by d. Reinitialising shifts the surface a little too. A move of ``step`` cells
-        takes only the share ``step / LONGEST`` of that, so that the design is a continuous function
-        of the step.
-        """
-        design, moved = self.design, self._judge.start - distances
-        if self._evolve:
-            self._judge.restore()
-            speed = fem.Function(design._V)
-            for phi, speed.x.array[:] in zip(design.level_sets, distances.T):
-                self._evolve(phi, speed, 1.0)
-            moved = design._values
-        try:
-            distances = design._redistanced(moved, self._reinitialise)
-        except SolveError:  # Picard iteration can diverge where a phase is about to vanish.
-            distances = design._redistanced(moved)
-        return moved + min(2 * step, 1) * (distances - moved)
+def _multipliers(gram: np.ndarray, excess: np.ndarray, unequal: np.ndarray) -> np.ndarray:
+    """Solve the dual of the step's quadratic programme, min ½ λ·Gλ - λ·excess, within λ's bounds."""
+    if not (size := np.trace(gram)) > 0:
+        return np.zeros(len(excess))
+    # The small diagonal term shares the multipliers out among dependent constraints.
+    root = np.linalg.cholesky(gram / size + 1e-9 * np.eye(len(gram)))
+    bounds = np.where(unequal, 0, -HEAVIEST), HEAVIEST
+    return lsq_linear(root.T, np.linalg.solve(root, excess / size), bounds, method="bvls").x

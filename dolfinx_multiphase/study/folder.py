@@ -15,6 +15,9 @@ from dolfinx_multiphase.levelset.design import Design
 from dolfinx_multiphase.levelset.halo import with_halo
 from dolfinx_multiphase.optimise import Step
 from dolfinx_multiphase.parallel import collective
+from dolfinx_multiphase.study.result import Result
+
+_BEST = "result.dmc"
 
 
 class Folder:
@@ -56,6 +59,7 @@ class Folder:
             with collective(self._comm):
                 if self._comm.rank == 0:
                     recording._has_checkpoint(self._path, self._series, False, overwrite=True)
+                    (self._path / _BEST).unlink(missing_ok=True)
         self._claimed, V, history = True, design._V, list(history)
 
         def write() -> None:
@@ -73,9 +77,19 @@ class Folder:
                 iteration
             )
 
-    def finish(self, design: Design, history: list[Step]) -> None:
-        """Write the last checkpoint, the last entry of the series, and the pictures."""
-        self.saver.flush()
+    def best(self, design: Design) -> Design | None:
+        """Return the design that the last run in this folder returned, if it checked one."""
+        if not self._comm.bcast((self._path / _BEST).exists()):
+            return None
+        saved = load_with_mesh(self._path / _BEST, self._comm)
+        design, design._values = restored(design, saved, design._layout.count)
+        return design
+
+    def finish(self, result: Result, history: list[Step]) -> None:
+        """Write the result's design, the last entry of the series, and the pictures."""
+        design = result.design
+        if result.check is not None:
+            save_with_mesh(self._path / _BEST, design._V, design._values, {})
         self.write_series(design, history[-1].iteration)
         recording._draw(self._path, design.regions, history, self._pictures)
 

@@ -15,8 +15,9 @@ from dolfinx_multiphase.readers.meshes import TagNames
 from dolfinx_multiphase.study.folder import Folder
 from dolfinx_multiphase.study.models import Model
 from dolfinx_multiphase.study.result import Result
-from dolfinx_multiphase.study.run import Run, Settings
-from dolfinx_multiphase.study.stages import make_plan
+from dolfinx_multiphase.study.run import Run
+from dolfinx_multiphase.study.stage import Tools
+from dolfinx_multiphase.study.plan import make_plan
 
 
 def minimise(
@@ -123,7 +124,7 @@ def minimise(
     plan = make_plan(design, min_thickness, min_gap, max_cells)
     saving = every, checkpoint_every, pictures
     folder = None if output is None else Folder(output, design, resume, overwrite, *saving)
-    run = Run(model, plan, Settings(max_iterations, progress, evolve, reinitialise), folder)
+    run = Run(model, plan, Tools(evolve, reinitialise), max_iterations, progress, folder)
     with folder.saver if folder else nullcontext():
         if folder and folder.saved:
             run.resume(design, saved_layout and make_layout(phases, void, saved_layout))

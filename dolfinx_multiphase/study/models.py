@@ -48,7 +48,7 @@ class Instance:
         return np.array([max(magnitude(f), abs(f.value())) or 1.0 for f in self.functionals])
 
 
-def instantiate(model: Model, design: Design) -> Instance:
+def instantiate(model: Model, design: Design, relaxed: bool = False) -> Instance:
     """Call a model, and refuse a result that could not be optimised."""
     if not callable(model):
         raise TypeError(f"The model must be a function of a design, not {type(model).__name__}.")
@@ -74,6 +74,6 @@ def instantiate(model: Model, design: Design) -> Instance:
             missing = own - set(map(id, integral.level_sets))
             if any(id(phi) in missing and depends_on(integral, phi) for phi in design.level_sets):
                 raise ValueError(f"{name} must be differentiated by all of design.level_sets.")
-    if not any(depends_on(f, phi) for f in instance.functionals for phi in design.level_sets):
+    if not relaxed and not any(depends_on(f, phi) for f in instance.functionals for phi in design.level_sets):
         raise ValueError("The model does not depend on the design. Integrate over design[name].")
     return instance

@@ -1,14 +1,49 @@
 # SPDX-License-Identifier: MIT
 """Making a design fit to start a stage from."""
 
+from collections.abc import Sequence
+
 import numpy as np
+from scipy.optimize import brentq
 
 from dolfinx import fem
-from dolfinx_multiphase.levelset.design import Design
+from dolfinx_multiphase.levelset.design import WIDTH, Design
+from dolfinx_multiphase.levelset.filter import Filter
+from dolfinx_multiphase.optimise.descent import P
 from dolfinx_multiphase.levelset.layouts import Layout
 from dolfinx_multiphase.optimise.connections import Connections, problems_of
 from dolfinx_multiphase.problems import NonlinearProblem
 from dolfinx_multiphase.study.models import Instance
+
+
+def sharpen(design: Design, shares: np.ndarray) -> None:
+    """Give each vertex of a design to the phase whose share leads there.
+
+    A member that is thinner than the densities' cells is a ridge of low shares, which would not
+    lead anywhere. So each share is first divided by its nearby peak, taken as a Lehmer mean.
+    """
+    smoothed = Filter(design, P("SR", 1.0))(shares)
+    cubes, squares = np.moveaxis(Filter(design, P("PR", 2.0))(np.stack([smoothed**3, smoothed**2], 2)), 2, 0)
+    peaks = np.maximum(cubes / np.maximum(squares, 1e-12), P("FAINT", 0.15))
+    if "void" in design._layout.names and P("PV", 1):
+        peaks[:, -1] = 1
+    values = design._with_kept(design._layout.from_shares(smoothed / peaks))
+    design._values = design._with_kept(design._redistanced(values))
+
+
+def match_volumes(design: Design, fractions: Sequence[float]) -> None:
+    """Offset the surfaces of each phase in turn, until it has a share of the domain's volume."""
+    names, bound = design._layout.names, WIDTH * design._vertices.largest(design._vertices.sizes)
+    offsets, values = design._layout.from_shares(np.eye(len(names))), design._values
+
+    def excess(distance: float, k: int) -> float:
+        design._values = design._with_kept(values + distance * offsets[k])
+        return design.fraction(names[k]).value() - fractions[k]
+
+    for k in [0] if len(names) == 2 else 5 * list(range(len(names))):
+        if excess(-bound, k) < 0 < excess(bound, k):
+            values = values + brentq(excess, -bound, bound, (k,), 1e-9 * bound) * offsets[k]
+    design._values = design._with_kept(values)
 
 
 def cover_loads(design: Design, connections: Connections) -> bool:

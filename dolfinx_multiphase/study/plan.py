@@ -1,27 +1,30 @@
 # SPDX-License-Identifier: MIT
 """The cell sizes and least thicknesses of the stages, from coarse to fine."""
 
+import math
 from dataclasses import dataclass
+
+from mpi4py import MPI
 
 import numpy as np
 
 from dolfinx_multiphase.levelset.design import Design
 from dolfinx_multiphase.levelset.refinement import count_cells, diameters
-from dolfinx_multiphase.optimise.state import TOLERANCE, Scale
+from dolfinx_multiphase.optimise.descent import P
 
-#: Cell diameters across the thinnest member or gap, by dimension. Both are about 2.5 spacings of
-#: the vertices. With fewer, members turn to beads, and the ghost penalty carries load over gaps.
+#: Cell diameters across the thinnest member or gap in the last stage, by dimension. Both are about
+#: 2.5 spacings of the vertices.
 ACROSS = {2: 2.0, 3: 1.4}
+
+#: No stage lets a member or gap have fewer vertex spacings across it. With fewer, members turn to
+#: beads, and the ghost penalty carries load over gaps.
+THINNEST = P("THIN", 1.6)
 
 #: The default limit on the cells of a stage, by dimension: a second or a few for each solve.
 MAX_CELLS = {2: 150_000, 3: 250_000}
 
-#: On fewer cells than this, the first stage's least thickness and tension leave room for few holes.
+#: On fewer cells than this, densities leave room for few holes.
 FEWEST_CELLS = 4000
-
-#: The surface tension before the last stage, where it keeps the topology simple, and in the last,
-#: where it only rounds corners to about a cell. Much more than the first closes useful holes.
-ROUNDING = 0.7, 0.4
 
 
 def typical_size(design: Design) -> float:
@@ -35,14 +38,18 @@ def typical_size(design: Design) -> float:
 class Plan:
     """The stages of one run. Level k has cells of 2^-k times the first mesh's size at the surfaces.
 
+    Levels are multiples of 1 / dim, which is one round of bisection.
+
     Attributes:
-        size: The size of the first mesh's cells.
+        comm: The ranks that take part.
+        size: The diameter of the first mesh's cells.
         cells: Their number.
         dim: The mesh's dimension.
         limits: The least thickness of each phase, with the void's last.
         max_cells: The most cells of a stage.
     """
 
+    comm: MPI.Comm
     size: float
     cells: int
     dim: int
@@ -50,28 +57,25 @@ class Plan:
     max_cells: int
 
     @property
-    def last(self) -> int:
+    def last(self) -> float:
         """The first level that resolves the least thickness. Its cells may be 10% too coarse."""
-        return max(int(np.ceil(np.log2(ACROSS[self.dim] * self.size / self.limits.min() / 1.1))), 0)
+        level = np.log2(ACROSS[self.dim] * self.size / self.limits.min() / 1.1)
+        return max(math.ceil(level * self.dim), 0) / self.dim
 
     @property
-    def first(self) -> int:
-        """The level before the last, unless that is too coarse for holes, or too costly."""
-        level = max(self.last - 1, 0)
-        level += level < self.last and self.cells * 2 ** (self.dim * level) < FEWEST_CELLS
-        # The next level, refined along the surfaces only, has up to about 3.5 times the cells.
-        while level and self.cells * 2 ** (self.dim * level) > self.max_cells / 3.5:
-            level -= 1
-        return level
+    def first(self) -> float:
+        """The level of the densities: the one before the last, if that is affordable."""
+        fewest, most = (np.log2(n / self.cells) for n in (FEWEST_CELLS, self.max_cells))
+        rounds = min(max((self.last - 1) * self.dim, math.ceil(fewest)), math.floor(most) - self.dim)
+        return min(max(round(rounds), 0) / self.dim, self.last)
 
-    def scale(self, level: int, final: bool) -> Scale:
-        """Return the lengths and aims of a level."""
-        h = self.size / 2**level
-        limits = np.maximum(self.limits, ACROSS[self.dim] * h / (1.1 if final else 1))
-        tolerance = TOLERANCE * (0.7 if final else 3)
-        # A ball has twice the curvature of a disc, and a tetrahedron is long for its volume.
-        rounding = ROUNDING[final] * ACROSS[self.dim] / 2 / (self.dim - 1)
-        return Scale(h, limits, self.limits.max(), rounding, tolerance, final)
+    def spacing(self, level: float) -> float:
+        """Return the spacing of the vertices at a level, as for the simplices of a square or cube."""
+        return self.size / 2**level / math.sqrt(self.dim)
+
+    def thicknesses(self, level: float) -> np.ndarray:
+        """Return the least thicknesses that a level can keep."""
+        return np.maximum(self.limits, THINNEST * self.spacing(level))
 
 
 def make_plan(
@@ -93,4 +97,4 @@ def make_plan(
         min_gap or thickness if name == "void" else thickness for name in design._layout.names
     ]
     cells = count_cells(design._coarsest)
-    return Plan(size, cells, dim, np.array(limits), max_cells or max(MAX_CELLS[dim], 2 * cells))
+    return Plan(design.mesh.comm, size, cells, dim, np.array(limits), max_cells or max(MAX_CELLS[dim], 2 * cells))

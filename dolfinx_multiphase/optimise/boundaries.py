@@ -1,0 +1,152 @@
+# SPDX-License-Identifier: MIT
+"""The variables of the later stages: filtered changes of the level sets, which move the surfaces."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dolfinx import fem, la
+from dolfinx_multiphase.forms import dGamma, dx, shape_gradient
+from dolfinx_multiphase.geometry import boundary
+from dolfinx_multiphase.levelset.design import Design
+from dolfinx_multiphase.levelset.filter import Filter
+from dolfinx_multiphase.levelset.surfaces import OUTSIDE, Samples, material_surface, sample_surfaces
+from dolfinx_multiphase.optimise.descent import Linearisation, P
+from dolfinx_multiphase.optimise.design import Evolution, Reinitialisation
+from dolfinx_multiphase.optimise.thickness import shortfalls
+from dolfinx_multiphase.problems.functional import Functional
+from dolfinx_multiphase.problems.watch import Watch
+
+#: The filter's radius, in vertex spacings.
+RADIUS = P("R", 0.8)
+
+#: The longest move of a surface, in vertex spacings.
+LONGEST = P("L", 0.4)
+
+#: The cost of a unit of surface, as the depth of material that costs as much, in vertex spacings.
+#: Ripples of a few cells gain a stiffness that a finer mesh takes away, and this outweighs it.
+TENSION = P("T", 0.08)
+
+#: A member that is too thin by this share is pushed out at full speed.
+SHORTFALL = P("SF", 0.15)
+
+#: Variables with this share of the usual amount of surface near them move at half speed.
+IDLE = P("IDLE", 0.1)
+
+
+def has_surface(design: Design) -> bool:
+    """Whether a design has any surface but those of its kept parts. Collective."""
+    volumes = [1 * dx(design[name]) for name in design.phases]
+    gradients = [g.array for V in volumes for g in shape_gradient(V, design.level_sets)]
+    return design._vertices.largest(np.abs(gradients)) > 0
+
+
+class Boundaries:
+    """The level sets of a design, which change only by filtered fields. All is collective.
+
+    Args:
+        design: The design.
+        limits: The least thickness of each phase, with the void's last.
+        spacing: The spacing of the vertices at the surfaces.
+        evolve: Moves a level set; by default the move is added to it.
+        reinitialise: Makes a level set a signed distance; by default the geometric method.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        limits: np.ndarray,
+        spacing: float,
+        evolve: Evolution | None,
+        reinitialise: Reinitialisation | None,
+    ) -> None:
+        self.design, self._limits, self._spacing = design, limits, spacing
+        self.longest, self.unit = LONGEST * spacing, spacing * design._vertices.dim**0.5
+        self._evolve, self._reinitialise = evolve, reinitialise
+        self.filter = Filter(design, RADIUS)
+        regions = [design[name] for name in design._layout.names]
+        self._volumes = [1 * dx(region) for region in regions[:-1]]
+        # Each interface bounds two phases.
+        share, sides = (1, regions[:1]) if len(regions) == 2 else (0.5, regions)
+        self._area = sum(share * dGamma(boundary(region)) for region in sides)
+        self._watch = Watch(design.mesh, self._area)
+
+    @property
+    def values(self) -> np.ndarray:
+        """The level sets."""
+        return self.design._values
+
+    @values.setter
+    def values(self, values: np.ndarray) -> None:
+        self.design._values = values
+
+    def advance(self, move: np.ndarray) -> None:
+        """Filter a move, and make it."""
+        design, change = self.design, self.filter(move)
+        values = design._values + change
+        if self._evolve:
+            speed = fem.Function(design._V)
+            for phi, speed.x.array[:] in zip(design.level_sets, -change.T):
+                self._evolve(phi, speed, 1.0)
+            values = design._values
+        share = P("RE", 0)
+        if share:
+            moved = design._vertices.total(abs(change) * self._near).sum() / design._vertices.total(self._near).sum() / self._spacing
+            values = values + min(share * moved, 1) * (design._redistanced(values, self._reinitialise) - values)
+        design._values = design._with_kept(values)
+
+    def _columns(self, vectors: Sequence[la.Vector], level_sets: Sequence) -> np.ndarray:
+        by_id, zero = dict(zip(map(id, level_sets), vectors)), np.zeros(len(self.design._vertices))
+        own = self.design.level_sets
+        columns = [by_id[id(phi)].array if id(phi) in by_id else zero for phi in own]
+        return self.design._vertices.images.mean(np.column_stack(columns))
+
+    def surfaces(self) -> list[Samples]:
+        """Return each phase's surface."""
+        if self._watch.changed():
+            self._surfaces = sample_surfaces(self.design)
+            self._watch.remember()
+        return self._surfaces
+
+    def _push(self, growth: list[np.ndarray]) -> np.ndarray:
+        """Return the thickness penalty's descent, given the derivative of each phase's volume."""
+        design, vertices, names = self.design, self.design._vertices, self.design._layout.names
+        surfaces = self.surfaces()
+        bodies = [
+            (samples, rate, least, len(names) > 2 and name != "void")
+            for samples, rate, least, name in zip(surfaces, growth, self._limits, names)
+        ]
+        if len(names) > 2 and "void" in names:
+            bodies.append((material_surface(surfaces), -growth[-1], self._limits[0], False))
+        push, self.thin = np.zeros_like(growth[0]), []
+        for samples, rate, least, layer in bodies:
+            short = shortfalls(vertices, samples, least * (1 + SHORTFALL / 2), layer)
+            amounts = np.c_[short, np.ones(len(short))] * samples.areas[:, None]
+            sums, areas = vertices.summed(samples.interpolation(len(vertices)).T @ amounts).T
+            push += rate * (sums / np.where(areas > 0, areas, 1))[:, None] / SHORTFALL
+            self.thin.append(round(float(samples.areas @ (short > 0) / max(samples.areas.sum(), 1e-300)), 3))
+        return push
+
+    def linearise(self, functionals: Sequence[Functional]) -> Linearisation:
+        """Differentiate the functionals by the variables."""
+        design, vertices, level_sets = self.design, self.design._vertices, self.design.level_sets
+        columns = [self._columns(f.gradient(), f.level_sets) for f in functionals]
+        *growth, area = (
+            self._columns(shape_gradient(J, level_sets), level_sets)
+            for J in [*self._volumes, self._area]
+        )
+        growth.append(-np.sum(growth, axis=0))
+        self._near = volumes = np.sum(np.abs(growth), axis=0) / 2
+        # No curvature beyond that of a quarter of a cell is real: it comes of grazing surfaces.
+        limit = 4 * vertices.mean(volumes) / self._spacing
+        tension = TENSION * self._spacing * np.clip(area, -limit, limit)
+        stack = np.stack([*columns, volumes, tension, self._push(growth)], axis=2)
+        # Values that a kept part or a covered load holds do not move.
+        values, nudge = design._values, 1e-3 * self._spacing
+        for moved in (values - nudge, values + nudge):
+            stack[design._painted(moved) != moved] = 0
+        *derivatives, volumes, tension, push = np.moveaxis(self.filter.adjoint(stack), 2, 0)
+        volumes, masses = np.maximum(volumes, 0), vertices.volumes[:, None]
+        usual = vertices.total(volumes**2 / masses).sum() / (vertices.total(volumes).sum() or 1)
+        idle = IDLE * (usual or 1) * masses
+        return Linearisation(np.stack(derivatives, axis=2), volumes, tension, push / (volumes + idle), idle)
