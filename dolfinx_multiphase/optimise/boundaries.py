@@ -6,12 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from dolfinx import fem, la
-from dolfinx_multiphase.forms import dGamma, dx, shape_gradient
+from dolfinx_multiphase.forms import dGamma, dx, integrate, shape_gradient
 from dolfinx_multiphase.geometry import boundary
 from dolfinx_multiphase.levelset.design import Design
 from dolfinx_multiphase.levelset.filter import Filter
 from dolfinx_multiphase.levelset.surfaces import OUTSIDE, Samples, material_surface, sample_surfaces
 from dolfinx_multiphase.optimise.descent import Linearisation, P
+from dolfinx_multiphase.optimise.connections import problems_of
+from dolfinx_multiphase.optimise.energies import COMPLIANCE, energies, relative
 from dolfinx_multiphase.optimise.design import Evolution, Reinitialisation
 from dolfinx_multiphase.optimise.thickness import shortfalls
 from dolfinx_multiphase.problems.functional import Functional
@@ -21,11 +23,13 @@ from dolfinx_multiphase.problems.watch import Watch
 RADIUS = P("R", 0.8)
 
 #: The longest move of a surface, in vertex spacings.
-LONGEST = P("L", 0.4)
+LONGEST = P("L", 0.35)
 
 #: The cost of a unit of surface, as the depth of material that costs as much, in vertex spacings.
 #: Ripples of a few cells gain a stiffness that a finer mesh takes away, and this outweighs it.
-TENSION = P("T", 0.08)
+TENSION = P("T", 0.04)
+
+AT_REST = P("DEAD", 0.2) / 2, P("DEAD", 0.2)
 
 #: A member that is too thin by this share is pushed out at full speed.
 SHORTFALL = P("SF", 0.15)
@@ -55,6 +59,7 @@ class Boundaries:
     def __init__(
         self,
         design: Design,
+        functionals: Sequence[Functional],
         limits: np.ndarray,
         spacing: float,
         evolve: Evolution | None,
@@ -69,6 +74,7 @@ class Boundaries:
         # Each interface bounds two phases.
         share, sides = (1, regions[:1]) if len(regions) == 2 else (0.5, regions)
         self._area = sum(share * dGamma(boundary(region)) for region in sides)
+        self._energies = energies(functionals)
         self._watch = Watch(design.mesh, self._area)
 
     @property
@@ -89,10 +95,8 @@ class Boundaries:
             for phi, speed.x.array[:] in zip(design.level_sets, -change.T):
                 self._evolve(phi, speed, 1.0)
             values = design._values
-        share = P("RE", 0)
-        if share:
-            moved = design._vertices.total(abs(change) * self._near).sum() / design._vertices.total(self._near).sum() / self._spacing
-            values = values + min(share * moved, 1) * (design._redistanced(values, self._reinitialise) - values)
+        share = min(P("RE", 1) * design._vertices.largest(abs(change)) / self._spacing, 1)
+        values = values + share * (design._redistanced(values, self._reinitialise) - values)
         design._values = design._with_kept(values)
 
     def _columns(self, vectors: Sequence[la.Vector], level_sets: Sequence) -> np.ndarray:
@@ -136,11 +140,18 @@ class Boundaries:
             for J in [*self._volumes, self._area]
         )
         growth.append(-np.sum(growth, axis=0))
-        self._near = volumes = np.sum(np.abs(growth), axis=0) / 2
+        volumes = np.sum(np.abs(growth), axis=0) / 2
         # No curvature beyond that of a quarter of a cell is real: it comes of grazing surfaces.
         limit = 4 * vertices.mean(volumes) / self._spacing
-        tension = TENSION * self._spacing * np.clip(area, -limit, limit)
-        stack = np.stack([*columns, volumes, tension, self._push(growth)], axis=2)
+        least = min(design.fraction(name).value() for name in design._layout.names)
+        depth = least * design._volume / (integrate(self._area) or np.inf)
+        tension = TENSION * depth * np.clip(area, -limit, limit)
+        works = [relative(vertices, self._columns(shape_gradient(E, level_sets), level_sets), volumes) for E in self._energies]
+        tension -= COMPLIANCE * sum(works) / max(len(works), 1)
+        works += [relative(vertices, d, volumes) for d, f in zip(columns, functionals) if problems_of([f])]
+        work, near = vertices.mean(np.c_[np.abs(works or [volumes]).sum(axis=(0, 2)), volumes.sum(axis=1)]).T
+        push = self._push(growth) * np.interp(work / np.where(near > 0, near, 1), AT_REST, [0, 1])[:, None]
+        stack = np.stack([*columns, volumes, tension, push], axis=2)
         # Values that a kept part or a covered load holds do not move.
         values, nudge = design._values, 1e-3 * self._spacing
         for moved in (values - nudge, values + nudge):
@@ -149,4 +160,4 @@ class Boundaries:
         volumes, masses = np.maximum(volumes, 0), vertices.volumes[:, None]
         usual = vertices.total(volumes**2 / masses).sum() / (vertices.total(volumes).sum() or 1)
         idle = IDLE * (usual or 1) * masses
-        return Linearisation(np.stack(derivatives, axis=2), volumes, tension, push / (volumes + idle), idle)
+        return Linearisation(np.stack(derivatives, axis=2), volumes, tension, push / (volumes + 1e-6 * idle), idle)

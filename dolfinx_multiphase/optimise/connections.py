@@ -13,7 +13,7 @@ from dolfinx_multiphase.backend import applies_to
 from dolfinx_multiphase.forms.compiled import flattened, region_of
 from dolfinx_multiphase.forms.measures import support_of
 from dolfinx_multiphase.forms.supports import ordinary_entities
-from dolfinx_multiphase.geometry import Region, isolated_volumes
+from dolfinx_multiphase.geometry import Region, exterior_simplices, isolated_volumes
 from dolfinx_multiphase.geometry.background import background
 from dolfinx_multiphase.geometry.isolated import Marker
 from dolfinx_multiphase.geometry.periodic import lattice_of
@@ -21,6 +21,10 @@ from dolfinx_multiphase.geometry.sets import current_cuts, same_set
 from dolfinx_multiphase.parallel import anywhere, counted, greatest
 from dolfinx_multiphase.problems.adjoint import AdjointProblem
 from dolfinx_multiphase.problems.functional import Functional, in_solving_order
+
+#: A facet's load can be shed if over this share of it can. Less is the margin of a shape, where
+#: the edges of a load and of a kept part coincide.
+SLIVER = 1e-4
 
 
 def problems_of(functionals: Sequence[Functional]) -> list[AdjointProblem]:
@@ -167,18 +171,21 @@ class Connections:
         if (body := _body_of(problem)) is None or not (supports or tagged):
             return np.empty((0, 2), np.int32)
         fixed = [ordinary_entities(i, problem._fields.mesh).reshape(-1, 2) for i in tagged]
-        covered = []
+        mesh, covered = self._mesh, []
         for values in _extremes(len(self._level_sets)):
             with pretending(self._level_sets, values):
-                active = current_cuts(body)[0].active
-                rows = [found[active[found[:, 0]]] for found in fixed]
+                active, shares = current_cuts(body)[0].active, np.zeros(mesh.cells.shape)
+                for rows in fixed:
+                    shares[*rows.T] += active[rows[:, 0]]
                 for support in supports:
-                    entities = support.entities(current_cuts(support.domain))
-                    # A facet that is only partly covered gets another key than a whole one.
-                    rows += [entities.whole, entities.rows + np.array([2**40, 0])]
-            covered.append(np.concatenate(rows).astype(np.int64) @ [4, 1])
-        keys = np.setdiff1d(reduce(np.union1d, covered), reduce(np.intersect1d, covered))
-        return np.column_stack(np.divmod(np.unique(keys % 2**42), 4))
+                    pieces = exterior_simplices(support.domain)
+                    facets = (pieces.barycentric**2).sum(axis=1).argmin(axis=1)
+                    # The facet's own coordinate is zero, and a 1 there leaves the piece's share.
+                    squares = np.concatenate([pieces.barycentric, np.eye(mesh.dim + 1)[facets, None]], 1)
+                    listed = support._facets[mesh.cell_facets[pieces.cells, facets]]
+                    np.add.at(shares, (pieces.cells, facets), listed * abs(np.linalg.det(squares)))
+            covered.append(shares)
+        return np.argwhere(np.ptp(covered, axis=0) > SLIVER)
 
     def exposed_loads(self) -> np.ndarray:
         """Mark the vertices of the facets that are listed for a load but lie on no kept part."""

@@ -4,20 +4,28 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import softmax, xlogy
 
+from dolfinx import la
+from dolfinx_multiphase.optimise.energies import COMPLIANCE, energies, relative
+from dolfinx_multiphase.problems.controls import Source, derivative_by
 from dolfinx_multiphase.forms.relaxation import Relaxation
 from dolfinx_multiphase.levelset.design import INSET, Design
 from dolfinx_multiphase.levelset.filter import Filter
+from dolfinx_multiphase.optimise.boundaries import has_surface
 from dolfinx_multiphase.optimise.descent import Linearisation, P
 from dolfinx_multiphase.problems.functional import Functional
 
 #: The filter's radius: in vertex spacings, which prevents chequerboards, and in least thicknesses.
 RADIUS = P("DR", 0.55), P("DT", 0.35)
 
-#: The q of Stolpe and Svanberg's RAMP, w = ρ / (1 + q (1 - ρ)). Unlike SIMP's cube it bounds the
-#: ratio of mass to stiffness, so grey material neither sags nor has modes of its own.
-PENALTY = P("Q", 0.01)
+#: SIMP's exponent rises from 1, at which a compliance has a single optimum, to 3, by this much in
+#: each step.
+EXPONENT, RISE = 3.0, P("RISE", 0.08)
+
+#: The share of w that is linear in ρ, after Pedersen (2000). It bounds the ratio of mass to
+#: stiffness, so that faint material neither sags nor has modes of its own.
+LINEAR = P("Q", 0.01)
 
 #: The least w of any phase, which keeps the matrices regular.
 WEAKEST = P("WEAK", 1e-6)
@@ -26,7 +34,9 @@ WEAKEST = P("WEAK", 1e-6)
 DEPTH = P("DEPTH", 8)
 
 
-P0,P1,PS,B1=P("P0",1),P("P1",3),P("PS",0.6),P("B1",1)
+#: At first the logarithm of the start's phase leads the others' by this much.
+LEAD = P("S0", 1)
+
 
 class Densities:
     """Filtered shares that add up to 1, on which a model is relaxed. All is collective.
@@ -62,8 +72,16 @@ class Densities:
         for own, inside in [(k, shape <= INSET * vertices.sizes) for k, shape in design._insets] + covers:
             inside = design._copies.united(np.where(inside, -1.0, 1.0)) < 0
             self._allowed[inside] = np.isin(np.arange(count), own)
-        self.progress = 0.0
-        self.values = np.zeros((len(vertices), count))
+        self.exponent, self._rates, self._energies = 1.0, np.zeros(0), list[Source]()
+        start = LEAD * has_surface(design) * np.column_stack([layout.holds(design._values, k) for k in range(count)])
+        if vertices.lattice and not has_surface(design):
+            # Uniform shares are stationary in a periodic cell, and with an exponent of 1 often
+            # optimal. So the phases start as shells round its centre.
+            low, high = (corner[: vertices.dim] for corner in vertices.bounds())
+            waves = np.sin(np.pi * (vertices.x[:, : vertices.dim] - low) / (high - low)).prod(axis=1)
+            self.exponent = EXPONENT
+            start = -DEPTH * (waves[:, None] - np.linspace(0, 1, count)) ** 2
+        self.values = start
 
     @property
     def values(self) -> np.ndarray:
@@ -75,12 +93,11 @@ class Densities:
         self._values = np.maximum(values - values.max(axis=1, keepdims=True), -DEPTH)
         self._raw = softmax(np.where(self._allowed, self._values, -np.inf), axis=1)
         # On obtuse cells the filter can undershoot a little.
-        self._filtered = np.maximum(self._filter(self._raw), WEAKEST)
-        self._p = np.interp(self.progress, [0, PS], [P0, P1])
-        self._beta = np.interp(self.progress, [0.5, 0.9], [1, B1])
-        powers = self._allowed * self._filtered**self._beta
-        self.shares = rho = powers / powers.sum(axis=1, keepdims=True)
-        w = WEAKEST + (1 - rho.shape[1] * WEAKEST) * (PENALTY * rho + (1 - PENALTY) * rho**self._p)
+        filtered = self._allowed * np.maximum(self._filter(self._raw), WEAKEST)
+        self._sums = filtered.sum(axis=1, keepdims=True)
+        self.shares = rho = filtered / self._sums
+        w = LINEAR * rho + (1 - LINEAR) * rho**self.exponent
+        w = WEAKEST + (1 - rho.shape[1] * WEAKEST) * w
         if self._has_void:
             w[:, -1] = 1 - w[:, :-1].sum(axis=1)
         mean, *partials = self._vertices.to_cells
@@ -91,21 +108,37 @@ class Densities:
         """Add a move to the variables."""
         self.values = self._values + move
 
-    def _derivative(self, functional: Functional) -> np.ndarray:
-        """Carry a functional's derivative from the cells back to the filtered shares."""
-        vertices, rho = self._vertices, self.shares
-        table = functional.gradient([self._cells])[0].array.reshape(-1, *self._cells.ufl_shape)
+    def penalise(self, multipliers: Sequence[float]) -> None:
+        """Raise the exponent for the next move, if that raises the Lagrangian.
+
+        Otherwise it would reward mixtures, as in a problem that wants to conduct badly.
+        """
+        if self._rates @ np.r_[1, multipliers] > 0:
+            self.exponent = min(self.exponent + RISE, EXPONENT)
+
+    def _derivatives(self, by_cells: la.Vector) -> tuple[np.ndarray, float]:
+        """Carry a derivative back to the filtered shares, and to the exponent."""
+        vertices, rho, p = self._vertices, self.shares, self.exponent
+        table = by_cells.array.reshape(-1, *self._cells.ufl_shape)
         table[len(vertices.owned_cells) :] = 0
         by_rho = vertices.summed(vertices.to_cells[0].T @ table[..., 0])
         by_w = vertices.summed(sum(B.T @ table[..., j] for j, B in enumerate(vertices.to_cells, 1)))
         if self._has_void:
             by_w = by_w - by_w[:, -1:]
-        by_rho = by_rho + by_w * (PENALTY + self._p * (1 - PENALTY) * rho ** (self._p - 1))
-        return (by_rho - (rho * by_rho).sum(axis=1, keepdims=True)) * self._beta * rho / self._filtered
+        by_rho = by_rho + by_w * (LINEAR + p * (1 - LINEAR) * rho ** (p - 1))
+        by_filtered = by_rho - (rho * by_rho).sum(axis=1, keepdims=True)
+        by_exponent = vertices.total(by_w * xlogy(rho**p, rho)).sum()
+        return self._allowed * by_filtered / self._sums, by_exponent
 
     def linearise(self, functionals: Sequence[Functional]) -> Linearisation:
         """Differentiate the functionals by the variables."""
-        d = self._filter.adjoint(np.stack(list(map(self._derivative, functionals)), axis=2))
-        raw = self._raw[..., None]
+        self._energies = self._energies or [Source(E, (None, None)) for E in energies(functionals)]
+        vectors = [f.gradient([self._cells])[0] for f in functionals]
+        vectors += [derivative_by(self._cells, [(E, 1.0)]) for E in self._energies]
+        (columns, rates), count = zip(*map(self._derivatives, vectors)), len(functionals)
+        self._rates, raw = np.array(rates[:count]), self._raw[..., None]
+        d = self._filter.adjoint(np.stack(columns, axis=2))
+        d = raw * (d - (raw * d).sum(axis=1, keepdims=True))
         volumes = self._raw * (1 - self._raw) * self._filter.adjoint(self._filter.volumes)[:, None]
-        return Linearisation(raw * (d - (raw * d).sum(axis=1, keepdims=True)), volumes)
+        works = [relative(self._vertices, work, volumes) for work in np.moveaxis(d, 2, 0)[count:]]
+        return Linearisation(d[..., :count], volumes, -COMPLIANCE * sum(works) / max(len(works), 1))

@@ -44,7 +44,7 @@ FLOOR = P("FLOOR", 0.2)
 RESTORATION = P("REST", 0.5)
 
 #: The most by which a constraint may outweigh the objective. Conflicting constraints reach it.
-HEAVIEST = 1e3
+HEAVIEST = P("CAP", 10)
 
 #: What a running mean keeps of its past, which is then about five steps.
 MEMORY = 0.8
@@ -109,7 +109,7 @@ class Descent:
 
     def shorten(self, share: float) -> None:
         """Note that only a share of the last move was made. Not collective."""
-        self.arrays = self.arrays * [share, share, 1]
+        self.arrays = self.arrays * [share, 1, 1]
 
     def move(self, model: Linearisation, constraints: np.ndarray, margin: float, longest: float, momentum: float) -> np.ndarray:
         """Return the next move, given the constraints' values and the longest move."""
@@ -122,8 +122,9 @@ class Descent:
         scales = np.where(self.reach > 0, self.reach, 1) / volume
         d, lengths = model.derivatives / scales, longest * limits
         constraints = constraints + self._unequal * margin * longest * self.reach[1:]
-        possible = RESTORATION * longest * self._sum(abs(d[..., 1:]))
+        possible = P("REST", 0.5) * longest * self._sum(abs(d[..., 1:]))
         wanted = np.clip(constraints / scales[1:], np.where(self._unequal, -np.inf, -possible), possible)
+        carried = np.clip(momentum * previous, -P("CAR", 0.5) * longest, P("CAR", 0.5) * longest)
         weights = np.ones(len(scales))
         if self.multipliers is not None:
             weights[1:] = np.clip(self.multipliers * scales[1:] / scales[0], -HEAVIEST, HEAVIEST)
@@ -131,18 +132,19 @@ class Descent:
         for _ in range(3):
             present = abs(weights) @ (self.reach > 0)
             sensitivity = max(present, MEMORY * self.sensitivity / scales[0]) or 1.0
-            metric = abs(d) @ abs(weights) + sensitivity * (FLOOR * model.volumes + model.idle)
-            metric = np.where(metric > 0, metric, np.inf)
-            free = model.push - (d[..., 0] + sensitivity * model.tension) / metric
+            local = abs(d) @ abs(weights) + sensitivity * FLOOR * model.volumes
+            metric = local + sensitivity * model.idle
+            metric[metric == 0] = np.inf
+            free = (local * model.push - d[..., 0] - sensitivity * model.tension) / metric
             gram = self._sum(np.einsum("nki,nkj->nij", d, d * (lengths / metric)[..., None])[:, None])
-            drift = self._sum(d * (momentum * previous + lengths * free)[..., None])
+            drift = self._sum(d * (carried + lengths * free)[..., None])
             weights[1:] = _multipliers(gram[1:, 1:], drift[1:] + wanted, self._unequal)
         speed = free - d[..., 1:] @ weights[1:] / metric
-        move = momentum * previous + lengths * speed
+        move = carried + lengths * speed
 
         # The agreement of two moves runs smoothly from -1 to 1, so that rounding decides nothing.
         small = (1e-3 * longest) ** 2
-        new = [move, lengths * speed, lengths * speed / (1 - momentum)][int(P("AG", 0))]
+        new = [move, lengths * speed, lengths * speed / (1 - momentum)][int(P("AG", 2))]
         agreement = 2 * new * previous / (new**2 + previous**2 + small)
         limits = np.clip(limits * np.where(agreement > 0, WIDEN, NARROW) ** abs(agreement), NARROWEST, 1)
         self.steps += 1
@@ -150,7 +152,7 @@ class Descent:
         self.arrays = np.stack([move, limits, mean_speed], axis=2)
         self.multipliers = (weights[1:] * scales[0] / scales[1:]).tolist()
         self.sensitivity = float(sensitivity * scales[0]) if self.reach[0] else 0.0
-        self.residual = float(self._sum(model.volumes * mean_speed**2) / volume) ** 0.5
+        self.residual = float(self._sum(model.volumes * (limits * mean_speed) ** 2) / volume) ** 0.5
         self.debug = f"res {self.residual:.4f} now {self._sum(model.volumes * abs(speed)) / volume:.4f} lim {self._sum(model.volumes * limits) / volume:.3f} w {weights[1:].round(2)}"
         return move
 

@@ -42,6 +42,10 @@ logger = logging.getLogger(__name__)
 #: How often a check that fails is answered, by correcting the constraints or by a finer stage.
 RETRIES = 3
 
+#: A start keeps its topology if it misses no constraint by over this share of its size. One that
+#: has to shed more, such as a lattice of holes, only biases the densities.
+NEARLY = 0.25
+
 
 class Run:
     """Optimise on ever finer meshes, until a check on a still finer one agrees. Collective.
@@ -125,9 +129,12 @@ class Run:
         design = self._meshed(design, self._plan.first, self._plan.first)
         design._start(start)
         stage, self._header = self._adopt(design), True
-        if start and has_surface(design):
-            self._announce()
-            return self._record((0.0, 0), started)
+        if (walled := starts.has_walls(stage.instance)) and not has_surface(design):
+            starts.inset(design)
+        if (start or walled) and has_surface(design):
+            if walled or np.all(stage.violations() < NEARLY * stage.instance.magnitudes()[1:]):
+                self._announce()
+                return self._record((0.0, 0), started)
         # Some models have no value on the solid domain, as when heat leaves by the free surface.
         with suppress(SolveError):
             stage.instance.values()
@@ -222,9 +229,10 @@ class Run:
         """Go from the densities to level sets, on a finer mesh. Return the densities' volumes."""
         design, densities = self._stage.design, self._stage.variables
         assert isinstance(densities, Densities)
-        starts.sharpen(outline := design._copy(), densities.shares)
+        shares = design._vertices.mean(densities.shares)  # The model saw only the cells' means.
+        starts.sharpen(outline := design._copy(), shares)
         fine = self._meshed(outline, min(self._level + 1, self._plan.last))
-        starts.sharpen(fine, interpolated(design._vertices, densities.shares, fine._vertices.x))
+        starts.sharpen(fine, interpolated(design._vertices, shares, fine._vertices.x))
         self._adopt(fine)
         return [densities.design.fraction(name).value() for name in design._layout.names]
 
@@ -251,7 +259,7 @@ class Run:
         left = unequal * np.maximum(errors, 0)
         if not (check.unmet or np.any(unequal & (check.fine[1:] + left > 0))):
             return False
-        stage.offsets, stage.lowest, stage.stale = errors + left, np.inf, 0
+        stage.offsets, stage.lowest, stage.stale = errors + left, [np.inf] * 2, 0
         self._say("The constraints are corrected for the finer mesh.")
         return True
 

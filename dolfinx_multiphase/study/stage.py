@@ -18,7 +18,7 @@ from dolfinx_multiphase.study.models import Model, instantiate
 
 #: The residual of a stationary design, in the last stage. The objective's excess is of second
 #: order in it. Earlier stages stop at twice this.
-STATIONARY = P("TOL", 0.02)
+STATIONARY = P("TOL", 0.01)
 
 #: A stage ends after this many steps with no new low of its residual or its violation.
 PATIENCE = 40
@@ -64,7 +64,7 @@ class Stage:
         self.covered = starts.cover_loads(design, self.connections)
         self.islands = Islands(design, self.connections)
         self.offsets = np.zeros(len(self.instance.constraints))
-        self.lowest, self.stale, self.notes = np.inf, 0, list[str]()
+        self.lowest, self.stale, self.notes = [np.inf] * 2, 0, list[str]()
 
     def relax(self, thickness: float) -> None:
         """Take densities as the variables."""
@@ -74,7 +74,7 @@ class Stage:
     def sharpen(self, limits: np.ndarray, spacing: float, tools: Tools) -> None:
         """Take the level sets as the variables."""
         made = [make and make(self.design._V) for make in (tools.evolve, tools.reinitialise)]
-        self._use(Boundaries(self.design, limits, spacing, *made))
+        self._use(Boundaries(self.design, self.instance.functionals, limits, spacing, *made))
 
     def _use(self, variables: Densities | Boundaries) -> None:
         self.variables, unequal = variables, self.instance.unequal
@@ -89,6 +89,8 @@ class Stage:
         """Return what is needed to resume: JSON data, and columns of values at the vertices."""
         memory, arrays = self.descent.state()
         memory |= {"offsets": self.offsets.tolist(), "lowest": self.lowest, "stale": self.stale}
+        if isinstance(self.variables, Densities):
+            memory["exponent"] = self.variables.exponent
         return memory, np.hstack([self.variables.values, *np.moveaxis(arrays, 2, 0)])
 
     def restore(self, memory: dict, columns: np.ndarray) -> None:
@@ -96,7 +98,7 @@ class Stage:
         if (count := len(memory["offsets"])) != len(self.offsets):
             raise ValueError(f"The model has {len(self.offsets)} constraints, but had {count} before.")
         if isinstance(self.variables, Densities):
-            self.variables.progress = memory["steps"] / DENSITY_STEPS
+            self.variables.exponent = memory["exponent"]
         self.variables.values, *arrays = np.hsplit(columns, 4)
         self.descent.restore(memory, np.stack(arrays, axis=2))
         self.offsets, self.lowest, self.stale = np.array(memory["offsets"]), memory["lowest"], memory["stale"]
@@ -121,13 +123,15 @@ class Stage:
         constraints = self.instance.values()[1:] + self.offsets
         before = descent.state()
         model = variables.linearise(self.instance.functionals)
-        move = descent.move(model, constraints, MARGIN, variables.longest, P("DM", 0.5) if self.relaxed else P("MOM", 0.8))
+        move = descent.move(model, constraints, MARGIN, variables.longest, P("DM", 0.5) if self.relaxed else P("MOM", 0.85))
         violations = self.violations()
         error = descent.residual + np.sum(violations / np.maximum(descent.reach[1:], 1e-300)) / variables.longest
-        self.lowest, self.stale = (error, 0) if error < self.lowest else (self.lowest, self.stale + 1)
+        merits = np.array([error, np.inf if violations.any() else self.instance.values()[0]])
+        self.stale = 0 if np.any(merits < self.lowest) else self.stale + 1
+        self.lowest = np.minimum(merits, self.lowest).tolist()
         if P("DEBUG", 0):
             self.notes.append(descent.debug + str(getattr(variables, "thin", "")))
-        if descent.residual < STATIONARY * (1 if final else 2) and not (self.relaxed or violations.any()):
+        if descent.residual < STATIONARY * (1 if final else P("EARLY", 2)) and not (self.relaxed or violations.any()):
             status = "converged"
         elif self.stale > PATIENCE and not self.relaxed:
             self.notes.append(f"The residual stays at {descent.residual:.1%}.")
@@ -135,7 +139,7 @@ class Stage:
         else:
             start, loose = variables.values, self.connections.loose()
             if isinstance(variables, Densities):
-                variables.progress = descent.steps / DENSITY_STEPS
+                variables.penalise(descent.multipliers or [])
             for trial in range(HALVINGS + 1):
                 variables.advance(move / 2**trial)
                 if not (fault := self._fault(loose)):

@@ -6,7 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.optimize import brentq
 
+import ufl
 from dolfinx import fem
+from dolfinx_multiphase.forms.compiled import region_of
+from dolfinx_multiphase.forms.measures import support_of
+from dolfinx_multiphase.geometry.background import background
+from dolfinx_multiphase.geometry.sets import same_set
 from dolfinx_multiphase.levelset.design import WIDTH, Design
 from dolfinx_multiphase.levelset.filter import Filter
 from dolfinx_multiphase.optimise.descent import P
@@ -14,6 +19,7 @@ from dolfinx_multiphase.levelset.layouts import Layout
 from dolfinx_multiphase.optimise.connections import Connections, problems_of
 from dolfinx_multiphase.problems import NonlinearProblem
 from dolfinx_multiphase.study.models import Instance
+from ufl.algorithms.analysis import has_type
 
 
 def sharpen(design: Design, shares: np.ndarray) -> None:
@@ -44,6 +50,32 @@ def match_volumes(design: Design, fractions: Sequence[float]) -> None:
         if excess(-bound, k) < 0 < excess(bound, k):
             values = values + brentq(excess, -bound, bound, (k,), 1e-9 * bound) * offsets[k]
     design._values = design._with_kept(values)
+
+
+def has_walls(instance: Instance) -> bool:
+    """Whether a problem lives on the first phase alone, with Nitsche terms on its surface.
+
+    A flow between walls does. Densities blur its walls, and then misjudge their friction.
+    """
+    first = instance.design[instance.design.phases[0]]
+    return any(
+        support.kind == "dGamma" and has_type(integral, ufl.CellDiameter)
+        for problem in problems_of(instance.functionals)
+        if (body := region_of(problem.forms)) is not None and same_set(body, first)
+        for a in problem.forms
+        for integral in a.integrals()
+        if (support := support_of(integral))
+    )
+
+
+def inset(design: Design) -> None:
+    """Line the mesh's boundary with the last phase, so that there is a surface to move."""
+    vertices, mesh = design._vertices, background(design.mesh)
+    corners = vertices.cells[mesh.exterior_facets[:, :1], mesh.facet_corners(mesh.exterior_facets)]
+    outer = vertices.marked(corners[vertices.off_faces(vertices.x[corners].mean(axis=1))])
+    lining = np.where(outer, -1, 2) * vertices.sizes
+    values = design._layout.painted(design._values, [len(design._layout.names) - 1], lining)
+    design._values = design._with_kept(design._redistanced(design._with_kept(values)))
 
 
 def cover_loads(design: Design, connections: Connections) -> bool:

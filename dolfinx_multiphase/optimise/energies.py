@@ -1,0 +1,38 @@
+# SPDX-License-Identifier: MIT
+"""The energy of a model's states, which tells the material at work from the material at rest."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+import ufl
+from dolfinx_multiphase.forms.measures import support_of
+from dolfinx_multiphase.levelset.vertices import Vertices
+from dolfinx_multiphase.optimise.connections import problems_of
+from dolfinx_multiphase.optimise.descent import P
+from dolfinx_multiphase.problems.fields import paired
+from dolfinx_multiphase.problems.functional import Functional
+from dolfinx_multiphase.problems.problem import Problem
+
+#: The weight of each problem's compliance, beside the Lagrangian's 1. A neck that the objective
+#: does not see, as where a stress norm leaves out a clamp, then stops at about five times the mean
+#: stress. Without it, the objective would notice the neck only once it had broken.
+COMPLIANCE = P("EN", 0.02)
+
+
+def energies(functionals: Sequence[Functional]) -> list[ufl.Form]:
+    """Return the volume terms of a(u, u), for each linear or nonlinear problem that is solved.
+
+    At a fixed u, the derivative of this by the design is minus that of the compliance.
+    """
+    problems = [p for p in problems_of(functionals) if isinstance(p, Problem)]
+    forms = [paired(p._system.blocks, p.solutions, p.solutions) for p in problems]
+    return [
+        ufl.Form([i for i in E.integrals() if (s := support_of(i)) and s.kind == "dx"]) for E in forms
+    ]
+
+
+def relative(vertices: Vertices, derivative: np.ndarray, volumes: np.ndarray) -> np.ndarray:
+    """Scale a derivative to a mean size of 1 per unit of some volumes. Collective."""
+    size, volume = (vertices.total(abs(array)).sum() for array in (derivative, volumes))
+    return derivative * (volume / (size or 1))
