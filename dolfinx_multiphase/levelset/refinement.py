@@ -142,13 +142,13 @@ def mesh_for(
     Returns:
         The mesh, and the level that the budget allowed at the surfaces.
     """
-    mesh, vertices, reached = design._coarsest, design._vertices, 0.0
+    mesh, vertices, reached = design._coarsest, design._vertices, -1.0
     points = np.vstack([samples.points for samples in sample_surfaces(design)])
 
     def too_coarse(target: float, mesh: Mesh) -> np.ndarray:
         sizes = diameters(mesh)
         marks = sizes > SLACK * size / 2**target
-        if target > bulk + 1e-9:
+        if target > max(bulk, 0) + 1e-9:
             within = BAND * sizes[marks]
             middles = _corners(mesh)[marks].mean(axis=1)
             marks[marks] = vertices.nearest(points, middles, within.max(initial=0))[0] < within
@@ -157,10 +157,16 @@ def mesh_for(
     solids = [as_solid(m) for members in design._keep.values() for m in members if callable(m)]
     shapes = [leaf for solid in solids for leaf in solid.leaves()]
     shapes = solids if len(shapes) > MOST_OPERANDS * len(solids) else shapes
-    for target in np.arange(round(level * vertices.dim) + 1) / vertices.dim:
-        if (finer := _refined(mesh, partial(too_coarse, target), budget)) is None:
-            break
-        mesh, reached = finer, float(target)
+    # A round that exceeds the budget is tried again with half the stride, twice. On an unstructured
+    # mesh, that splits just the largest cells.
+    stride = 1 / vertices.dim
+    while reached < level - 1e-9 and stride > 0.2 / vertices.dim:
+        target = min(reached + stride, level)
+        finer = _refined(mesh, partial(too_coarse, target), budget)
+        if finer is None or (finer is mesh and stride < 1 / vertices.dim):
+            stride /= 2
+        else:
+            mesh, reached = finer, target
     for depth in range(DEEPER):
         misses = partial(_misses, shapes, SLACK * size / 2 ** (reached + depth + 1))
         mesh = _refined(mesh, misses, budget) or mesh

@@ -12,6 +12,8 @@ from scipy.spatial import cKDTree
 from dolfinx_multiphase.geometry import Simplices, exterior_simplices, interface, simplices
 from dolfinx_multiphase.levelset.design import Design
 from dolfinx_multiphase.levelset.vertices import Vertices
+from dolfinx_multiphase.levelset.parts import BEYOND
+from dolfinx_multiphase.parallel import total
 
 #: Two surfaces face each other if they make an angle under 37 degrees. A blunter wedge is a corner,
 #: and widening it would drive its tip into the joint behind.
@@ -155,9 +157,15 @@ def thinnest(design: Design) -> tuple[str, float, np.ndarray]:
         if (reach := 3 * vertices.largest(sizes)) > 0:
             pairs = partners(vertices, samples, samples.hats[:, :0], reach)
             thin, thickness, middles, far = facing(vertices, samples, pairs, reach)
-            # A wedge is thin at its tip on any mesh, so its sides must be nearly parallel.
+            # A wedge is thin at its tip on any mesh, so its sides must be nearly parallel. The film
+            # by which tagged cells are outlined is no member.
+            counts = thickness / sizes[thin]
             parallel = np.einsum("pi,pi->p", samples.normals[thin], far[:, :3]) < -0.95
-            counts = np.where(parallel, thickness / sizes[thin], np.inf)
+            counts[~parallel | (counts < 100 * BEYOND)] = np.inf
+            # Nor is anything with less surface than a cell's face, so that much is passed over.
+            faces = samples.areas[thin] / sizes[thin] ** (vertices.dim - 1)
+            areas, edges = np.histogram(np.minimum(counts, 4), 60, (0, 3), weights=faces)
+            counts[counts < edges[np.searchsorted(total(vertices.comm, areas).cumsum(), 1)]] = np.inf
             found += [(counts[i], name, middles[i].tolist()) for i in np.argsort(counts)[:1]]
     count, name, place = vertices.comm.allreduce(min(found), op=min)
     return name, count, np.array(place[: vertices.dim])

@@ -16,6 +16,7 @@ from dolfinx_multiphase.optimise.connections import problems_of
 from dolfinx_multiphase.optimise.energies import COMPLIANCE, energies, relative
 from dolfinx_multiphase.optimise.design import Evolution, Reinitialisation
 from dolfinx_multiphase.optimise.thickness import shortfalls
+from dolfinx_multiphase.parallel import total
 from dolfinx_multiphase.problems.functional import Functional
 from dolfinx_multiphase.problems.watch import Watch
 
@@ -27,9 +28,9 @@ LONGEST = P("L", 0.35)
 
 #: The cost of a unit of surface, as the depth of material that costs as much, in vertex spacings.
 #: Ripples of a few cells gain a stiffness that a finer mesh takes away, and this outweighs it.
-TENSION = P("T", 0.04)
+TENSION = P("T", 0.06)
 
-AT_REST = P("DEAD", 0.2) / 2, P("DEAD", 0.2)
+AT_REST = P("DEAD", 0.02) / 2, P("DEAD", 0.02)
 
 #: A member that is too thin by this share is pushed out at full speed.
 SHORTFALL = P("SF", 0.15)
@@ -112,7 +113,7 @@ class Boundaries:
             self._watch.remember()
         return self._surfaces
 
-    def _push(self, growth: list[np.ndarray]) -> np.ndarray:
+    def _push(self, growth: list[np.ndarray], stiffening: np.ndarray, curvature: np.ndarray) -> np.ndarray:
         """Return the thickness penalty's descent, given the derivative of each phase's volume."""
         design, vertices, names = self.design, self.design._vertices, self.design._layout.names
         surfaces = self.surfaces()
@@ -127,9 +128,19 @@ class Boundaries:
             short = shortfalls(vertices, samples, least * (1 + SHORTFALL / 2), layer)
             amounts = np.c_[short, np.ones(len(short))] * samples.areas[:, None]
             sums, areas = vertices.summed(samples.interpolation(len(vertices)).T @ amounts).T
-            push += rate * (sums / np.where(areas > 0, areas, 1))[:, None] / SHORTFALL
+            gain, size = vertices.mean(np.c_[(stiffening * np.sign(rate)).sum(axis=1), abs(rate).sum(axis=1)]).T
+            held = np.interp(gain / np.where(size > 0, size, 1), [-P("CLOSE", 4), -P("CLOSE", 4) / 2], [0, 1])
+            nearby = np.divide(*vertices.mean(np.c_[sums, areas + 1e-300], 2).T)
+            force = rate * (sums / np.where(areas > 0, areas, 1))[:, None] - P("TIP", 0.25) * least * nearby[:, None] * curvature
+            push += held[:, None] * force / SHORTFALL
             self.thin.append(round(float(samples.areas @ (short > 0) / max(samples.areas.sum(), 1e-300)), 3))
-        return push
+        specks = np.zeros(len(vertices))
+        for k, least in enumerate(self._limits):
+            labels = vertices.groups(design._layout.holds(design._values, k)) + 1
+            count = int(vertices.largest(labels)) + 1
+            sizes = total(vertices.comm, np.bincount(labels[vertices.owned], vertices.volumes[vertices.owned], count))
+            specks += (labels > 0) & (sizes[labels] < (1.5 * least) ** vertices.dim)
+        return push * (vertices.mean(specks) == 0)[:, None]
 
     def linearise(self, functionals: Sequence[Functional]) -> Linearisation:
         """Differentiate the functionals by the variables."""
@@ -147,10 +158,11 @@ class Boundaries:
         depth = least * design._volume / (integrate(self._area) or np.inf)
         tension = TENSION * depth * np.clip(area, -limit, limit)
         works = [relative(vertices, self._columns(shape_gradient(E, level_sets), level_sets), volumes) for E in self._energies]
-        tension -= COMPLIANCE * sum(works) / max(len(works), 1)
+        stiffening = sum(works, 0 * volumes) / max(len(works), 1)
+        tension -= COMPLIANCE * stiffening
         works += [relative(vertices, d, volumes) for d, f in zip(columns, functionals) if problems_of([f])]
         work, near = vertices.mean(np.c_[np.abs(works or [volumes]).sum(axis=(0, 2)), volumes.sum(axis=1)]).T
-        push = self._push(growth) * np.interp(work / np.where(near > 0, near, 1), AT_REST, [0, 1])[:, None]
+        push = self._push(growth, stiffening, np.clip(area, -limit, limit)) * np.interp(work / np.where(near > 0, near, 1), AT_REST, [0, 1])[:, None]
         stack = np.stack([*columns, volumes, tension, push], axis=2)
         # Values that a kept part or a covered load holds do not move.
         values, nudge = design._values, 1e-3 * self._spacing

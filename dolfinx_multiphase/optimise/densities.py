@@ -91,7 +91,7 @@ class Densities:
     @values.setter
     def values(self, values: np.ndarray) -> None:
         self._values = np.maximum(values - values.max(axis=1, keepdims=True), -DEPTH)
-        self._raw = softmax(np.where(self._allowed, self._values, -np.inf), axis=1)
+        self._raw = softmax(self._values, axis=1)
         # On obtuse cells the filter can undershoot a little.
         filtered = self._allowed * np.maximum(self._filter(self._raw), WEAKEST)
         self._sums = filtered.sum(axis=1, keepdims=True)

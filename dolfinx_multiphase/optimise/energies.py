@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import numpy as np
 
 import ufl
-from dolfinx_multiphase.forms.measures import support_of
 from dolfinx_multiphase.levelset.vertices import Vertices
 from dolfinx_multiphase.optimise.connections import problems_of
 from dolfinx_multiphase.optimise.descent import P
@@ -21,15 +20,12 @@ COMPLIANCE = P("EN", 0.02)
 
 
 def energies(functionals: Sequence[Functional]) -> list[ufl.Form]:
-    """Return the volume terms of a(u, u), for each linear or nonlinear problem that is solved.
+    """Return a(u, u) for each linear or nonlinear problem that is solved.
 
     At a fixed u, the derivative of this by the design is minus that of the compliance.
     """
     problems = [p for p in problems_of(functionals) if isinstance(p, Problem)]
-    forms = [paired(p._system.blocks, p.solutions, p.solutions) for p in problems]
-    return [
-        ufl.Form([i for i in E.integrals() if (s := support_of(i)) and s.kind == "dx"]) for E in forms
-    ]
+    return [paired(p._system.blocks, p.solutions, p.solutions) for p in problems]
 
 
 def relative(vertices: Vertices, derivative: np.ndarray, volumes: np.ndarray) -> np.ndarray:

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dolfinx_multiphase.forms import dx, integrate
+from dolfinx_multiphase.levelset.solids import Solid, as_solid
 from dolfinx_multiphase.forms.compiled import domains_of
 from dolfinx_multiphase.geometry.sets import current_cuts
 from dolfinx_multiphase.levelset.design import Design
@@ -18,8 +20,16 @@ from dolfinx_multiphase.study.models import Instance, Model, instantiate
 #: from a third of the change to all of it. In 3D another halving costs thirty times as much.
 AGREEMENT = {2: 0.02, 3: 0.05}
 
+#: The error that is left on the finer mesh, as a share of the change, by Richardson extrapolation.
+#: It is 1/3 for a smooth solution and up to 1 at a clamp's edge; fitted meshes of parts in 3D give
+#: 0.4 to 0.75. In 2D the error is too small to matter.
+REMAINDER = {2: 0.0, 3: 0.5}
+
 #: How far an equality may be from zero, as a share of its size.
 TOLERANCE = 1e-3
+
+#: A kept shape is lost if its mesh misses this share of the volume that the finer one finds.
+LOST = 0.2
 
 
 @dataclass(frozen=True)
@@ -44,8 +54,12 @@ class Check:
 
     @property
     def objective(self) -> float:
-        """The objective on the finer mesh."""
-        return self.fine[0]
+        """The best estimate of the objective: that on the finer mesh, in 3D extrapolated.
+
+        P1 tetrahedra are too stiff even there. The extrapolation is left out if the meshes disagree.
+        """
+        share = 0 if self.unresolved else REMAINDER[self.design.mesh.topology.dim]
+        return self.fine[0] + share * (self.fine[0] - self.coarse[0])
 
     @property
     def passed(self) -> bool:
@@ -68,6 +82,31 @@ def count_pieces(design: Design) -> int:
         return 1
     solid = ~design._layout.holds(design._values, len(design.phases))
     return int(design._vertices.largest(design._vertices.groups(solid))) + 1
+
+
+def _lost_parts(coarse: Design, fine: Design) -> list[str]:
+    """Name the kept shapes that lie between the vertices of a design's mesh, wholly or in part."""
+    faults = []
+    for names, members in coarse._keep.items():
+        for number, shape in enumerate(members, 1):
+            if not callable(shape):
+                continue
+            solid = as_solid(shape)
+            # The operands of a union are looked at one by one, lest a large one hide a small one.
+            for piece in solid.operands if solid.operation == "|" else [solid]:
+                before, after = (integrate(1 * dx(d._part([piece]).region)) for d in (coarse, fine))
+                if before <= (1 - LOST) * after and (after or _within(piece, coarse)):
+                    faults.append(
+                        f"part {number} of those kept for {' and '.join(map(repr, names))} is too "
+                        "small for the cells, and is lost between their vertices"
+                    )
+    return list(dict.fromkeys(faults))
+
+
+def _within(piece: Solid, design: Design) -> bool:
+    """Whether a shape may reach into the mesh's bounding box."""
+    low, high = design._vertices.bounds()
+    return bool(np.all((piece.bounds[0] < high) & (piece.bounds[1] > low) | (low == high)))
 
 
 def check_design(model: Model, design: Design) -> Check:
@@ -115,5 +154,6 @@ def checked(model: Model, coarse: Instance) -> Check:
         faults.append(describe(name, cells, place))
     if Connections(coarse.functionals, design.level_sets).unsupported():
         faults.append("some kept material has no path to a support")
+    faults += _lost_parts(design, fine.design)
     unresolved = "; ".join(filter(None, faults))
     return Check(fine.design, before.tolist(), after.tolist(), unresolved, unmet)

@@ -18,7 +18,7 @@ ACROSS = {2: 2.0, 3: 1.4}
 
 #: No stage lets a member or gap have fewer vertex spacings across it. With fewer, members turn to
 #: beads, and the ghost penalty carries load over gaps.
-THINNEST = P("THIN", 1.6)
+THINNEST = {2: P("THIN", 2.4), 3: 1.6}
 
 #: The default limit on the cells of a stage, by dimension: a second or a few for each solve.
 MAX_CELLS = {2: 150_000, 3: 250_000}
@@ -75,7 +75,7 @@ class Plan:
 
     def thicknesses(self, level: float) -> np.ndarray:
         """Return the least thicknesses that a level can keep."""
-        return np.maximum(self.limits, THINNEST * self.spacing(level))
+        return np.maximum(self.limits, THINNEST[self.dim] * self.spacing(level))
 
 
 def make_plan(

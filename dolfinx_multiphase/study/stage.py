@@ -18,7 +18,7 @@ from dolfinx_multiphase.study.models import Model, instantiate
 
 #: The residual of a stationary design, in the last stage. The objective's excess is of second
 #: order in it. Earlier stages stop at twice this.
-STATIONARY = P("TOL", 0.01)
+STATIONARY = P("TOL", 0.012)
 
 #: A stage ends after this many steps with no new low of its residual or its violation.
 PATIENCE = 40

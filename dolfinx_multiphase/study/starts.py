@@ -16,24 +16,31 @@ from dolfinx_multiphase.levelset.design import WIDTH, Design
 from dolfinx_multiphase.levelset.filter import Filter
 from dolfinx_multiphase.optimise.descent import P
 from dolfinx_multiphase.levelset.layouts import Layout
+from dolfinx_multiphase.optimise.boundaries import RADIUS
 from dolfinx_multiphase.optimise.connections import Connections, problems_of
 from dolfinx_multiphase.problems import NonlinearProblem
 from dolfinx_multiphase.study.models import Instance
 from ufl.algorithms.analysis import has_type
 
 
+#: A phase's share is divided by this power of its mean. A phase that fills a fifth of the domain
+#: then leads where it has over a quarter.
+FAVOUR = P("FAV", 0.75)
+
+#: A phase that is rarer than this is favoured no more, or its faintest traces would lead.
+RAREST = 0.1
+
+
 def sharpen(design: Design, shares: np.ndarray) -> None:
     """Give each vertex of a design to the phase whose share leads there.
 
-    A member that is thinner than the densities' cells is a ridge of low shares, which would not
-    lead anywhere. So each share is first divided by its nearby peak, taken as a Lehmer mean.
+    A member that is thinner than the densities' cells is a ridge of low shares, and would fall to
+    pieces at the level of one half. So rare phases are favoured, and start too thick.
     """
-    smoothed = Filter(design, P("SR", 1.0))(shares)
-    cubes, squares = np.moveaxis(Filter(design, P("PR", 2.0))(np.stack([smoothed**3, smoothed**2], 2)), 2, 0)
-    peaks = np.maximum(cubes / np.maximum(squares, 1e-12), P("FAINT", 0.15))
-    if "void" in design._layout.names and P("PV", 1):
-        peaks[:, -1] = 1
-    values = design._with_kept(design._layout.from_shares(smoothed / peaks))
+    vertices, smoothed = design._vertices, Filter(design, RADIUS)(shares)
+    amounts = vertices.total(vertices.volumes[:, None] * smoothed)
+    weights = np.maximum(amounts / amounts.sum(), RAREST) ** -FAVOUR
+    values = design._with_kept(design._layout.from_shares(weights * smoothed))
     design._values = design._with_kept(design._redistanced(values))
 
 

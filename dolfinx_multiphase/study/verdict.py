@@ -42,8 +42,10 @@ def judged(
         "unresolved": "The mesh does not resolve the design; raise max_cells or min_thickness",
         "constraints_unmet": "The design has settled with constraints unmet. They may conflict",
     }[status]
-    message += f". The objective is {check.objective:.5g} on a finer mesh, "
-    message += f"against {check.coarse[0]:.5g}"
+    message += ". The objective is "
+    if check.objective != check.fine[0] and np.isfinite(check.objective):
+        message += f"{check.objective:.5g}, extrapolated from "
+    message += f"{check.fine[0]:.5g} on a finer mesh, against {check.coarse[0]:.5g}"
     message += f"; {faults}." if faults else "."
     if status != "max_iterations" and held.min() > limits.min():
         message += f" max_cells held the least thickness at {held.min():.3g}."
