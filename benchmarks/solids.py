@@ -108,7 +108,13 @@ def two_materials(cells: int = 8) -> Problem:
 
     pad, names = dm.box([1.375, 0.375, 0.375], [2, 0.625, 0.625]), ("stiff", "soft")
     mesh = block([1.5, 1, 1], cells)
-    return {"model": model, "mesh": mesh, "phases": names, "keep": {names: pad}, "max_cells": 80_000}
+    return {
+        "model": model,
+        "mesh": mesh,
+        "phases": names,
+        "keep": {names: pad},
+        "max_cells": 80_000,
+    }
 
 
 def heat_sink(cells: int = 10) -> Problem:
@@ -120,7 +126,12 @@ def heat_sink(cells: int = 10) -> Problem:
         body.source(1)
         return body.compliance(), [design.fraction("metal") <= 0.1]
 
-    return {"model": model, "mesh": block([1, 1, 1], cells), "phases": ["metal"], "min_thickness": 0.08}
+    return {
+        "model": model,
+        "mesh": block([1, 1, 1], cells),
+        "phases": ["metal"],
+        "min_thickness": 0.08,
+    }
 
 
 def fin(cells: int = 8) -> Problem:

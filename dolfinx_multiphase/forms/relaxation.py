@@ -92,7 +92,9 @@ class Relaxation:
         if not any(id(phi) in values for phi in region.level_sets):
             return region
         if region._op == lib.DM_LEVEL_SET:
-            return bool(sum(w * values.get(id(phi), 0) for w, phi in region._snapshots[0].terms) < 0)
+            return bool(
+                sum(w * values.get(id(phi), 0) for w, phi in region._snapshots[0].terms) < 0
+            )
         rule: Callable = {lib.DM_AND: _both, lib.DM_OR: _either, lib.DM_NOT: _not}[region._op]
         return rule(*(self._given(operand, phase) for operand in region._operands))
 
@@ -157,14 +159,19 @@ class Relaxation:
                 yield Support("dGamma", sharp), lambda f, w=weight, n=n: w * with_normal(f, n)
         for part, marks in self._parts(backs + fronts):
             if all(side.any() for side in np.split(marks, 2)):
-                a, b = ([self._share(s, j + 1) for j in range(self._dim + 1)] for s in np.split(marks, 2))
+                a, b = (
+                    [self._share(s, j + 1) for j in range(self._dim + 1)]
+                    for s in np.split(marks, 2)
+                )
                 g = ufl.as_vector([a[0] * db - b[0] * da for da, db in zip(a[1:], b[1:])])
                 area = ufl.sqrt(ufl.dot(g, g) + (a[0] * b[0] / self._length) ** 2)
 
                 def smeared(f: ufl.classes.Expr, g: Any = g, area: Any = area) -> ufl.classes.Expr:
                     # Faces across the axes, with that area and vector area between them.
                     return sum(
-                        (area / self._dim + sign * g[i]) / 2 * with_normal(f, ufl.as_vector(sign * e))
+                        (area / self._dim + sign * g[i])
+                        / 2
+                        * with_normal(f, ufl.as_vector(sign * e))
                         for i, e in enumerate(np.eye(self._dim))
                         for sign in (-1, 1)
                     )

@@ -91,7 +91,10 @@ def load_with_mesh(path: str | os.PathLike, comm: MPI.Comm) -> Saved:
     mesh = dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), x, partitioner)
     numbers = blocks[:first, 0].sum() + np.arange(len(rows))
     return Saved(
-        version, mesh, _fetched(comm, numbers, rows, mesh.geometry.input_global_indices), state["state"]
+        version,
+        mesh,
+        _fetched(comm, numbers, rows, mesh.geometry.input_global_indices),
+        state["state"],
     )
 
 

@@ -27,9 +27,6 @@ class Filter:
         design: The design.
         cells: The radius r, in local spacings of the vertices.
         least: The least radius, as a length.
-
-    Attributes:
-        volumes: The lumped mass of each vertex.
     """
 
     def __init__(self, design: Design, cells: float, least: float = 0.0) -> None:
@@ -42,20 +39,22 @@ class Filter:
         options = Options(JACOBI if dim == 3 else None, None)
         self._system = System(as_blocks(a, 2), Fields([V]), options)
         self._system.update(np.zeros(self._system.fields.size, bool))
-        self._copies, self._work, self.volumes = design._copies, fem.Function(V), vertices.volumes
+        self._copies, self._work, self._volumes = design._copies, fem.Function(V), vertices.volumes
 
     def _solve(self, loads: np.ndarray) -> np.ndarray:
         fields, columns = self._system.fields, []
         for load in loads.reshape(len(loads), math.prod(loads.shape[1:])).T:
-            fields.write(self._system.solve(fields.gathered(load[: fields.size].copy())), [self._work])
+            fields.write(
+                self._system.solve(fields.gathered(load[: fields.size].copy())), [self._work]
+            )
             columns.append(self._work.x.array.copy())
         return np.column_stack(columns).reshape(loads.shape)
 
     def __call__(self, s: np.ndarray) -> np.ndarray:
         """Filter each column of an array."""
-        return self._copies.copied(self._solve((self._copies.copied(s).T * self.volumes).T))
+        return self._copies.copied(self._solve((self._copies.copied(s).T * self._volumes).T))
 
     def adjoint(self, derivatives: np.ndarray) -> np.ndarray:
         """Carry derivatives by φ back to s."""
-        amounts = (self._solve(self._copies.collected(derivatives)).T * self.volumes).T
+        amounts = (self._solve(self._copies.collected(derivatives)).T * self._volumes).T
         return self._copies.collected(amounts)

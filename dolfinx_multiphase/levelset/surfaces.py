@@ -11,8 +11,8 @@ from scipy.spatial import cKDTree
 
 from dolfinx_multiphase.geometry import Simplices, exterior_simplices, interface, simplices
 from dolfinx_multiphase.levelset.design import Design
-from dolfinx_multiphase.levelset.vertices import Vertices
 from dolfinx_multiphase.levelset.parts import BEYOND
+from dolfinx_multiphase.levelset.vertices import Vertices
 from dolfinx_multiphase.parallel import total
 
 #: Two surfaces face each other if they make an angle under 37 degrees. A blunter wedge is a corner,
@@ -165,7 +165,9 @@ def thinnest(design: Design) -> tuple[str, float, np.ndarray]:
             # Nor is anything with less surface than a cell's face, so that much is passed over.
             faces = samples.areas[thin] / sizes[thin] ** (vertices.dim - 1)
             areas, edges = np.histogram(np.minimum(counts, 4), 60, (0, 3), weights=faces)
-            counts[counts < edges[np.searchsorted(total(vertices.comm, areas).cumsum(), 1)]] = np.inf
+            counts[counts < edges[np.searchsorted(total(vertices.comm, areas).cumsum(), 1)]] = (
+                np.inf
+            )
             found += [(counts[i], name, middles[i].tolist()) for i in np.argsort(counts)[:1]]
     count, name, place = vertices.comm.allreduce(min(found), op=min)
     return name, count, np.array(place[: vertices.dim])

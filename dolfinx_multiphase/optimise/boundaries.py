@@ -1,42 +1,42 @@
 # SPDX-License-Identifier: MIT
-"""The variables of the later stages: filtered changes of the level sets, which move the surfaces."""
+"""The variables of the later stages: filtered changes of level sets, which move the surfaces."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
+import ufl
 from dolfinx import fem, la
 from dolfinx_multiphase.forms import dGamma, dx, integrate, shape_gradient
 from dolfinx_multiphase.geometry import boundary
 from dolfinx_multiphase.levelset.design import Design
 from dolfinx_multiphase.levelset.filter import Filter
-from dolfinx_multiphase.levelset.surfaces import OUTSIDE, Samples, material_surface, sample_surfaces
-from dolfinx_multiphase.optimise.descent import Linearisation, P
+from dolfinx_multiphase.levelset.surfaces import Samples, sample_surfaces
+from dolfinx_multiphase.optimise import thickness
 from dolfinx_multiphase.optimise.connections import problems_of
-from dolfinx_multiphase.optimise.energies import COMPLIANCE, energies, relative
+from dolfinx_multiphase.optimise.descent import Linearisation
 from dolfinx_multiphase.optimise.design import Evolution, Reinitialisation
-from dolfinx_multiphase.optimise.thickness import shortfalls
-from dolfinx_multiphase.parallel import total
-from dolfinx_multiphase.problems.functional import Functional
+from dolfinx_multiphase.optimise.energies import COMPLIANCE, energies, relative
+from dolfinx_multiphase.problems import Functional, SolveError
 from dolfinx_multiphase.problems.watch import Watch
 
-#: The filter's radius, in vertex spacings.
-RADIUS = P("R", 0.8)
+#: The filter's radius, in vertex spacings. It acts like a cone of nearly three.
+RADIUS = 0.8
 
-#: The longest move of a surface, in vertex spacings.
-LONGEST = P("L", 0.35)
+#: The longest move of a surface, in vertex spacings. A derivative knows nothing of uncut cells.
+LONGEST = 0.35
 
-#: The cost of a unit of surface, as the depth of material that costs as much, in vertex spacings.
+#: The share of the previous move that is carried on. Thin members slide only slowly without it.
+MOMENTUM = 0.85
+
+#: The cost of all the surfaces, over that of the rarest phase's volume, at the mean sensitivity.
 #: Ripples of a few cells gain a stiffness that a finer mesh takes away, and this outweighs it.
-TENSION = P("T", 0.06)
+TENSION = 0.06
 
-AT_REST = P("DEAD", 0.02) / 2, P("DEAD", 0.02)
-
-#: A member that is too thin by this share is pushed out at full speed.
-SHORTFALL = P("SF", 0.15)
-
-#: Variables with this share of the usual amount of surface near them move at half speed.
-IDLE = P("IDLE", 0.1)
+#: Variables with this share of the usual amount of surface near them move at about half speed, so
+#: a move fades with the distance from the surfaces.
+FADING = 0.1
 
 
 def has_surface(design: Design) -> bool:
@@ -49,12 +49,22 @@ def has_surface(design: Design) -> bool:
 class Boundaries:
     """The level sets of a design, which change only by filtered fields. All is collective.
 
+    The derivatives are the exact ones of the cut integrals, carried back through the filter, as in
+    Andreasen, Elingaard and Aage, "Level set topology and shape optimization by density methods
+    using cut elements with length scale control".
+
     Args:
         design: The design.
+        functionals: The objective and the constraints.
         limits: The least thickness of each phase, with the void's last.
         spacing: The spacing of the vertices at the surfaces.
         evolve: Moves a level set; by default the move is added to it.
         reinitialise: Makes a level set a signed distance; by default the geometric method.
+
+    Attributes:
+        longest: The longest move.
+        momentum: The share of a move that is carried on.
+        unit: A move of one cell diameter.
     """
 
     def __init__(
@@ -67,15 +77,15 @@ class Boundaries:
         reinitialise: Reinitialisation | None,
     ) -> None:
         self.design, self._limits, self._spacing = design, limits, spacing
-        self.longest, self.unit = LONGEST * spacing, spacing * design._vertices.dim**0.5
+        self.longest, self.momentum = LONGEST * spacing, MOMENTUM
+        self.unit = spacing * design._vertices.dim**0.5
         self._evolve, self._reinitialise = evolve, reinitialise
-        self.filter = Filter(design, RADIUS)
+        self._filter, self._energies = Filter(design, RADIUS), energies(functionals)
         regions = [design[name] for name in design._layout.names]
         self._volumes = [1 * dx(region) for region in regions[:-1]]
         # Each interface bounds two phases.
         share, sides = (1, regions[:1]) if len(regions) == 2 else (0.5, regions)
         self._area = sum(share * dGamma(boundary(region)) for region in sides)
-        self._energies = energies(functionals)
         self._watch = Watch(design.mesh, self._area)
 
     @property
@@ -87,17 +97,27 @@ class Boundaries:
     def values(self, values: np.ndarray) -> None:
         self.design._values = values
 
+    def surfaces(self) -> list[Samples]:
+        """Return each phase's surface."""
+        if self._watch.changed():
+            self._surfaces = sample_surfaces(self.design)
+            self._watch.remember()
+        return self._surfaces
+
     def advance(self, move: np.ndarray) -> None:
         """Filter a move, and make it."""
-        design, change = self.design, self.filter(move)
+        design, change = self.design, self._filter(move)
         values = design._values + change
         if self._evolve:
             speed = fem.Function(design._V)
             for phi, speed.x.array[:] in zip(design.level_sets, -change.T):
                 self._evolve(phi, speed, 1.0)
             values = design._values
-        share = min(P("RE", 1) * design._vertices.largest(abs(change)) / self._spacing, 1)
-        values = values + share * (design._redistanced(values, self._reinitialise) - values)
+        # A surface that travels would steepen its level set and slow down. A short move takes only
+        # its share of the redistancing, whose error then vanishes as the design settles.
+        share = min(design._vertices.largest(abs(change)) / self._spacing, 1)
+        with suppress(SolveError):  # Picard iteration can diverge where a phase is about to vanish.
+            values = values + share * (design._redistanced(values, self._reinitialise) - values)
         design._values = design._with_kept(values)
 
     def _columns(self, vectors: Sequence[la.Vector], level_sets: Sequence) -> np.ndarray:
@@ -106,70 +126,39 @@ class Boundaries:
         columns = [by_id[id(phi)].array if id(phi) in by_id else zero for phi in own]
         return self.design._vertices.images.mean(np.column_stack(columns))
 
-    def surfaces(self) -> list[Samples]:
-        """Return each phase's surface."""
-        if self._watch.changed():
-            self._surfaces = sample_surfaces(self.design)
-            self._watch.remember()
-        return self._surfaces
-
-    def _push(self, growth: list[np.ndarray], stiffening: np.ndarray, curvature: np.ndarray) -> np.ndarray:
-        """Return the thickness penalty's descent, given the derivative of each phase's volume."""
-        design, vertices, names = self.design, self.design._vertices, self.design._layout.names
-        surfaces = self.surfaces()
-        bodies = [
-            (samples, rate, least, len(names) > 2 and name != "void")
-            for samples, rate, least, name in zip(surfaces, growth, self._limits, names)
-        ]
-        if len(names) > 2 and "void" in names:
-            bodies.append((material_surface(surfaces), -growth[-1], self._limits[0], False))
-        push, self.thin = np.zeros_like(growth[0]), []
-        for samples, rate, least, layer in bodies:
-            short = shortfalls(vertices, samples, least * (1 + SHORTFALL / 2), layer)
-            amounts = np.c_[short, np.ones(len(short))] * samples.areas[:, None]
-            sums, areas = vertices.summed(samples.interpolation(len(vertices)).T @ amounts).T
-            gain, size = vertices.mean(np.c_[(stiffening * np.sign(rate)).sum(axis=1), abs(rate).sum(axis=1)]).T
-            held = np.interp(gain / np.where(size > 0, size, 1), [-P("CLOSE", 4), -P("CLOSE", 4) / 2], [0, 1])
-            nearby = np.divide(*vertices.mean(np.c_[sums, areas + 1e-300], 2).T)
-            force = rate * (sums / np.where(areas > 0, areas, 1))[:, None] - P("TIP", 0.25) * least * nearby[:, None] * curvature
-            push += held[:, None] * force / SHORTFALL
-            self.thin.append(round(float(samples.areas @ (short > 0) / max(samples.areas.sum(), 1e-300)), 3))
-        specks = np.zeros(len(vertices))
-        for k, least in enumerate(self._limits):
-            labels = vertices.groups(design._layout.holds(design._values, k)) + 1
-            count = int(vertices.largest(labels)) + 1
-            sizes = total(vertices.comm, np.bincount(labels[vertices.owned], vertices.volumes[vertices.owned], count))
-            specks += (labels > 0) & (sizes[labels] < (1.5 * least) ** vertices.dim)
-        return push * (vertices.mean(specks) == 0)[:, None]
+    def _derivative(self, J: ufl.Form) -> np.ndarray:
+        return self._columns(shape_gradient(J, self.design.level_sets), self.design.level_sets)
 
     def linearise(self, functionals: Sequence[Functional]) -> Linearisation:
         """Differentiate the functionals by the variables."""
-        design, vertices, level_sets = self.design, self.design._vertices, self.design.level_sets
+        design, vertices = self.design, self.design._vertices
         columns = [self._columns(f.gradient(), f.level_sets) for f in functionals]
-        *growth, area = (
-            self._columns(shape_gradient(J, level_sets), level_sets)
-            for J in [*self._volumes, self._area]
-        )
+        growth = list(map(self._derivative, self._volumes))
         growth.append(-np.sum(growth, axis=0))
         volumes = np.sum(np.abs(growth), axis=0) / 2
+
         # No curvature beyond that of a quarter of a cell is real: it comes of grazing surfaces.
         limit = 4 * vertices.mean(volumes) / self._spacing
-        least = min(design.fraction(name).value() for name in design._layout.names)
-        depth = least * design._volume / (integrate(self._area) or np.inf)
-        tension = TENSION * depth * np.clip(area, -limit, limit)
-        works = [relative(vertices, self._columns(shape_gradient(E, level_sets), level_sets), volumes) for E in self._energies]
+        curvature = np.clip(self._derivative(self._area), -limit, limit)
+        rarest = min(design.fraction(name).value() for name in design._layout.names)
+        tension = TENSION * rarest * design._volume / (integrate(self._area) or np.inf)
+        works = [relative(vertices, self._derivative(E), volumes) for E in self._energies]
         stiffening = sum(works, 0 * volumes) / max(len(works), 1)
-        tension -= COMPLIANCE * stiffening
-        works += [relative(vertices, d, volumes) for d, f in zip(columns, functionals) if problems_of([f])]
-        work, near = vertices.mean(np.c_[np.abs(works or [volumes]).sum(axis=(0, 2)), volumes.sum(axis=1)]).T
-        push = self._push(growth, stiffening, np.clip(area, -limit, limit)) * np.interp(work / np.where(near > 0, near, 1), AT_REST, [0, 1])[:, None]
-        stack = np.stack([*columns, volumes, tension, push], axis=2)
+        solved = [d for d, f in zip(columns, functionals) if problems_of([f])]
+        works += [relative(vertices, d, volumes) for d in solved]
+        work = np.abs(works or [volumes]).sum(axis=(0, 2))
+        surfaces = self.surfaces()
+        push = thickness.push(design, surfaces, self._limits, growth, curvature, stiffening, work)
+        penalty = tension * curvature - COMPLIANCE * stiffening
+        stack = np.stack([*columns, volumes, penalty, push], axis=2)
+
         # Values that a kept part or a covered load holds do not move.
         values, nudge = design._values, 1e-3 * self._spacing
         for moved in (values - nudge, values + nudge):
             stack[design._painted(moved) != moved] = 0
-        *derivatives, volumes, tension, push = np.moveaxis(self.filter.adjoint(stack), 2, 0)
+        *derivatives, volumes, penalty, push = np.moveaxis(self._filter.adjoint(stack), 2, 0)
         volumes, masses = np.maximum(volumes, 0), vertices.volumes[:, None]
         usual = vertices.total(volumes**2 / masses).sum() / (vertices.total(volumes).sum() or 1)
-        idle = IDLE * (usual or 1) * masses
-        return Linearisation(np.stack(derivatives, axis=2), volumes, tension, push / (volumes + 1e-6 * idle), idle)
+        idle = FADING * (usual or 1) * masses
+        push = push / (volumes + 1e-6 * idle)
+        return Linearisation(np.stack(derivatives, axis=2), volumes, penalty, push, idle)

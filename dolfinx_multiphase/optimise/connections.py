@@ -3,7 +3,6 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import reduce
 from itertools import product
 
 import numpy as np
@@ -181,7 +180,9 @@ class Connections:
                     pieces = exterior_simplices(support.domain)
                     facets = (pieces.barycentric**2).sum(axis=1).argmin(axis=1)
                     # The facet's own coordinate is zero, and a 1 there leaves the piece's share.
-                    squares = np.concatenate([pieces.barycentric, np.eye(mesh.dim + 1)[facets, None]], 1)
+                    squares = np.concatenate(
+                        [pieces.barycentric, np.eye(mesh.dim + 1)[facets, None]], 1
+                    )
                     listed = support._facets[mesh.cell_facets[pieces.cells, facets]]
                     np.add.at(shares, (pieces.cells, facets), listed * abs(np.linalg.det(squares)))
             covered.append(shares)

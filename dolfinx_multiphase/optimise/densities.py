@@ -7,35 +7,35 @@ import numpy as np
 from scipy.special import softmax, xlogy
 
 from dolfinx import la
-from dolfinx_multiphase.optimise.energies import COMPLIANCE, energies, relative
-from dolfinx_multiphase.problems.controls import Source, derivative_by
 from dolfinx_multiphase.forms.relaxation import Relaxation
 from dolfinx_multiphase.levelset.design import INSET, Design
 from dolfinx_multiphase.levelset.filter import Filter
 from dolfinx_multiphase.optimise.boundaries import has_surface
-from dolfinx_multiphase.optimise.descent import Linearisation, P
+from dolfinx_multiphase.optimise.descent import Linearisation
+from dolfinx_multiphase.optimise.energies import COMPLIANCE, energies, relative
+from dolfinx_multiphase.problems.controls import Source, derivative_by
 from dolfinx_multiphase.problems.functional import Functional
 
 #: The filter's radius: in vertex spacings, which prevents chequerboards, and in least thicknesses.
-RADIUS = P("DR", 0.55), P("DT", 0.35)
+RADIUS = 0.55, 0.35
 
 #: SIMP's exponent rises from 1, at which a compliance has a single optimum, to 3, by this much in
 #: each step.
-EXPONENT, RISE = 3.0, P("RISE", 0.08)
+EXPONENT, RISE = 3.0, 0.08
 
 #: The share of w that is linear in ρ, after Pedersen (2000). It bounds the ratio of mass to
 #: stiffness, so that faint material neither sags nor has modes of its own.
-LINEAR = P("Q", 0.01)
+LINEAR = 0.01
 
 #: The least w of any phase, which keeps the matrices regular.
-WEAKEST = P("WEAK", 1e-6)
+WEAKEST = 1e-6
 
 #: No share falls below e to the minus this times the largest, so that it can return in a few steps.
-DEPTH = P("DEPTH", 8)
+DEPTH = 8.0
 
 
 #: At first the logarithm of the start's phase leads the others' by this much.
-LEAD = P("S0", 1)
+LEAD = 1.0
 
 
 class Densities:
@@ -47,16 +47,21 @@ class Densities:
     Args:
         design: The design, which says what is kept.
         thickness: The least thickness.
+        walled: The phase in which a problem lives between walls, if any. It leads at first.
 
     Attributes:
         design: A copy of the design whose measures are relaxed. Build the model on it.
-        values: The variables, with a column for each phase. At first all shares are equal.
-        longest: The longest move.
+        values: The variables, with a column for each phase. At first the shares are equal, or
+            lean towards the design's own phases if it has any surface.
+        exponent: That of SIMP.
+        longest: The longest move, which multiplies a share by e. Stresses allow no more.
+        momentum: The share of a move that is carried on.
+        unit: What a move is measured in.
     """
 
-    longest, unit = P("DL", 1.0), 1.0
+    longest, momentum, unit = 1.0, 0.5, 1.0
 
-    def __init__(self, design: Design, thickness: float) -> None:
+    def __init__(self, design: Design, thickness: float, walled: int | None) -> None:
         self.design, layout = design._moved(design.mesh), design._layout
         self._vertices = vertices = self.design._vertices
         self.design._values = design._values
@@ -66,21 +71,33 @@ class Densities:
         length = design._volume ** (1 / vertices.dim)
         self._cells = Relaxation(self.design.level_sets, phases, length).shares
         self._filter = Filter(self.design, RADIUS[0], RADIUS[1] * thickness)
+        self._volumes = self._filter.adjoint(vertices.volumes)[:, None]
         self._has_void, self._allowed = "void" in layout.names, np.ones((len(vertices), count))
         # Loads on covered facets are weighted by their cells' means, so those are covered whole.
         covers = [(k, vertices.mean(1.0 * (shape < 0)) > 0) for k, shape in design._covers]
-        for own, inside in [(k, shape <= INSET * vertices.sizes) for k, shape in design._insets] + covers:
+        for own, inside in [
+            (k, shape <= INSET * vertices.sizes) for k, shape in design._insets
+        ] + covers:
             inside = design._copies.united(np.where(inside, -1.0, 1.0)) < 0
             self._allowed[inside] = np.isin(np.arange(count), own)
         self.exponent, self._rates, self._energies = 1.0, np.zeros(0), list[Source]()
-        start = LEAD * has_surface(design) * np.column_stack([layout.holds(design._values, k) for k in range(count)])
+        start = (
+            LEAD
+            * has_surface(design)
+            * np.column_stack([layout.holds(design._values, k) for k in range(count)])
+        )
         if vertices.lattice and not has_surface(design):
             # Uniform shares are stationary in a periodic cell, and with an exponent of 1 often
             # optimal. So the phases start as shells round its centre.
             low, high = (corner[: vertices.dim] for corner in vertices.bounds())
-            waves = np.sin(np.pi * (vertices.x[:, : vertices.dim] - low) / (high - low)).prod(axis=1)
-            self.exponent = EXPONENT
+            waves = np.sin(np.pi * (vertices.x[:, : vertices.dim] - low) / (high - low)).prod(
+                axis=1
+            )
+            self.exponent = EXPONENT - 1
             start = -DEPTH * (waves[:, None] - np.linspace(0, 1, count)) ** 2
+        if walled is not None:
+            # A haze of other phases would block a flow, and draw the material to its own edge.
+            start[:, walled], self.exponent = start[:, walled] + 5 * LEAD, EXPONENT
         self.values = start
 
     @property
@@ -139,6 +156,6 @@ class Densities:
         self._rates, raw = np.array(rates[:count]), self._raw[..., None]
         d = self._filter.adjoint(np.stack(columns, axis=2))
         d = raw * (d - (raw * d).sum(axis=1, keepdims=True))
-        volumes = self._raw * (1 - self._raw) * self._filter.adjoint(self._filter.volumes)[:, None]
+        volumes = self._raw * (1 - self._raw) * self._volumes
         works = [relative(self._vertices, work, volumes) for work in np.moveaxis(d, 2, 0)[count:]]
         return Linearisation(d[..., :count], volumes, -COMPLIANCE * sum(works) / max(len(works), 1))

@@ -8,7 +8,6 @@ import numpy as np
 import ufl
 from dolfinx_multiphase.levelset.vertices import Vertices
 from dolfinx_multiphase.optimise.connections import problems_of
-from dolfinx_multiphase.optimise.descent import P
 from dolfinx_multiphase.problems.fields import paired
 from dolfinx_multiphase.problems.functional import Functional
 from dolfinx_multiphase.problems.problem import Problem
@@ -16,7 +15,7 @@ from dolfinx_multiphase.problems.problem import Problem
 #: The weight of each problem's compliance, beside the Lagrangian's 1. A neck that the objective
 #: does not see, as where a stress norm leaves out a clamp, then stops at about five times the mean
 #: stress. Without it, the objective would notice the neck only once it had broken.
-COMPLIANCE = P("EN", 0.02)
+COMPLIANCE = 0.02
 
 
 def energies(functionals: Sequence[Functional]) -> list[ufl.Form]:

@@ -1,21 +1,41 @@
 # SPDX-License-Identifier: MIT
-"""The least thickness of members and gaps, as a penalty on the surfaces that are too near.
+"""The least thickness of members and gaps, as a penalty on surfaces that face each other.
 
-Allaire, Jouve and Michailidis, in "Thickness control in structural optimization via a level set
-method" (2016), ask that the point a distance t behind a surface still be in its phase. The square
-of the distance by which it is not is the penalty, so each surface is pushed out in proportion.
+As in Allaire, Jouve and Michailidis, "Thickness control in structural optimization via a level set
+method", the penalty is the integral over the surface of the squared shortfall in thickness. So each
+surface is pushed out in proportion to its shortfall. That would hold every feature for good, and
+three kinds are better gone: material at rest, gaps that carry load, and specks. They get no push.
 """
 
 import numpy as np
 from scipy.spatial import cKDTree
 
-from dolfinx_multiphase.levelset.surfaces import OUTSIDE, Samples
+from dolfinx_multiphase.levelset.design import Design
+from dolfinx_multiphase.levelset.surfaces import OUTSIDE, Samples, material_surface
 from dolfinx_multiphase.levelset.vertices import Vertices
-from dolfinx_multiphase.optimise.descent import P
+from dolfinx_multiphase.parallel import total
+
+#: A feature that is too thin by this share is pushed out at full speed. The objective thins it at
+#: about 0.7 of that at most, and the aim is a fifth of this over the limit, so it keeps over 0.9.
+SHORTFALL = 0.15
 
 #: The cosines of the angle between two surfaces at which the penalty starts, and is whole: 45 and
 #: 25 degrees. A blunter wedge is a corner, and widening it would drive its tip into the joint.
-FACING = P("F0", 0.7), P("F1", 0.9)
+FACING = 0.7, 0.9
+
+#: The push on a thin member's tapered end would lengthen it. A surface tension of this many least
+#: thicknesses times the push nearby cancels that.
+END_TENSION = 0.25
+
+#: Material is at rest, as in a stub, below this share of the mean sensitivity.
+AT_REST = 0.02
+
+#: A gap may close if that lowers the compliance at this many times the mean rate. A round hole
+#: under uniaxial stress has a mean of three times the rate beside it, and a crack far more.
+CLOSING = 4.0
+
+#: A separate piece of a phase is a speck if it fits in a cube of this many least thicknesses.
+SPECK = 1.5
 
 
 def shortfalls(vertices: Vertices, samples: Samples, least: float, layer: bool) -> np.ndarray:
@@ -27,18 +47,18 @@ def shortfalls(vertices: Vertices, samples: Samples, least: float, layer: bool) 
         least: The least thickness.
         layer: Whether only a layer with the same phase on both its sides counts.
     """
-    x, n = samples.points, samples.normals
+    x, n, result = samples.points, samples.normals, np.zeros(len(samples.points))
     rows = vertices.with_halo(np.c_[x, n, samples.areas, samples.beyond], x, 2 * least)
-    if len(rows) < 2:
-        return np.zeros(len(x))
     # Each piece looks for its mirror image, in position and normal together. With this weight on
     # the normals, its own side is further off than the bound.
     keys, bound = np.c_[rows[:, :3], least / 2 * rows[:, 3:6]], 0.8 * least
     tree = cKDTree(keys, leafsize=32, compact_nodes=False, balanced_tree=False)
-    distances, found = tree.query(np.c_[x - least / 2 * n, -least / 2 * n], 5, distance_upper_bound=bound)
+    images = np.c_[x - least / 2 * n, -least / 2 * n]
+    distances, found = tree.query(images, 5, distance_upper_bound=bound)
     paired = np.flatnonzero(np.isfinite(distances[:, 0]))
-    near, distances = np.vstack([rows, np.zeros(8)])[found[paired]], np.minimum(distances[paired], bound)
+    near = np.vstack([rows, np.zeros(rows.shape[1])])[found[paired]]
     # Each weight vanishes as its piece leaves the nearest few, so the mean is continuous.
+    distances = np.minimum(distances[paired], bound)
     weights = near[..., 6] * (distances[:, -1:] - distances)
     across = n[paired, None] - near[..., 3:6]
     lengths = np.linalg.norm(across, axis=2)
@@ -47,6 +67,70 @@ def shortfalls(vertices: Vertices, samples: Samples, least: float, layer: bool) 
     short *= np.interp(lengths**2 / 2 - 1, FACING, [0, 1])
     if layer:
         short *= near[..., 7] == samples.beyond[paired, None]
-    result, sums = np.zeros(len(x)), weights.sum(axis=1)
-    result[paired] = (weights * short).sum(axis=1) / np.where(sums > 0, sums, 1)
+    result[paired] = _ratio((weights * short).sum(axis=1), weights.sum(axis=1))
     return result * (samples.beyond != OUTSIDE)
+
+
+def _ratio(amounts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    return amounts / np.where(sizes > 0, sizes, np.inf)
+
+
+def _beside_specks(design: Design, limits: np.ndarray) -> np.ndarray:
+    vertices, marks = design._vertices, np.zeros(len(design._vertices))
+    for phase, least in enumerate(limits):
+        labels = vertices.groups(design._layout.holds(design._values, phase)) + 1
+        count, own = int(vertices.largest(labels)) + 1, vertices.owned
+        sizes = total(vertices.comm, np.bincount(labels[own], vertices.volumes[own], count))
+        marks += (labels > 0) & (sizes[labels] < (SPECK * least) ** vertices.dim)
+    return vertices.mean(marks) > 0
+
+
+def push(
+    design: Design,
+    surfaces: list[Samples],
+    limits: np.ndarray,
+    growth: list[np.ndarray],
+    curvature: np.ndarray,
+    stiffening: np.ndarray,
+    work: np.ndarray,
+) -> np.ndarray:
+    """Return the penalty's descent, as a speed times each variable's volume. Collective.
+
+    The derivatives have the shape (vertices, level sets).
+
+    Args:
+        design: The design.
+        surfaces: Each phase's surface, with the void's last.
+        limits: Each one's least thickness.
+        growth: The derivative of each one's volume.
+        curvature: The derivative of the surfaces' area.
+        stiffening: Minus the derivative of the compliance, with a mean size of 1 per unit volume.
+        work: At each vertex, the sum of the sizes of all the states' derivatives, scaled alike.
+    """
+    vertices, names = design._vertices, design._layout.names
+
+    def nearby(amounts: np.ndarray, sizes: np.ndarray, times: int = 1) -> np.ndarray:
+        return _ratio(*vertices.mean(np.c_[amounts, sizes], times).T)
+
+    # A kept part is as thick as the user drew it. Gaps beside it still count.
+    free = np.ones(len(vertices), bool)
+    for key, part in design._kept.items():
+        free &= (part.values > vertices.sizes / 2) | (key == ("void",))
+    bodies = [
+        (samples, rate, least, len(names) > 2 and name != "void", free | (name == "void"))
+        for samples, rate, least, name in zip(surfaces, growth, limits, names)
+    ]
+    if len(names) > 2 and "void" in names:
+        bodies.append((material_surface(surfaces), -growth[-1], limits[0], False, free))
+    result = np.zeros_like(curvature)
+    for samples, rate, least, layer, counted in bodies:
+        short = shortfalls(vertices, samples, least * (1 + SHORTFALL / 5), layer)
+        amounts = np.c_[short, np.ones(len(short))] * samples.areas[:, None]
+        sums, areas = vertices.summed(samples.interpolation(len(vertices)).T @ amounts).T
+        force = rate * _ratio(counted * sums, areas)[:, None]
+        force -= END_TENSION * least * nearby(counted * sums, areas, 2)[:, None] * curvature
+        loss = -nearby((stiffening * np.sign(rate)).sum(axis=1), abs(rate).sum(axis=1))
+        result += np.interp(loss, [CLOSING / 2, CLOSING], [1, 0])[:, None] * force
+    working = nearby(work, np.abs(growth).sum(axis=(0, 2)) / 2)
+    held = np.interp(working, [AT_REST / 2, AT_REST], [0, 1]) * ~_beside_specks(design, limits)
+    return held[:, None] * result / SHORTFALL

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_multiphase.forms import dx, integrate
-from dolfinx_multiphase.levelset.solids import Solid, as_solid
 from dolfinx_multiphase.forms.compiled import domains_of
 from dolfinx_multiphase.geometry.sets import current_cuts
 from dolfinx_multiphase.levelset.design import Design
 from dolfinx_multiphase.levelset.refinement import split
+from dolfinx_multiphase.levelset.solids import Solid, as_solid
 from dolfinx_multiphase.levelset.surfaces import describe, thinnest
 from dolfinx_multiphase.optimise.connections import Connections, problems_of
 from dolfinx_multiphase.problems import SolveError

@@ -14,10 +14,10 @@ from dolfinx_multiphase.optimise.design import Evolution, Reinitialisation
 from dolfinx_multiphase.readers.meshes import TagNames
 from dolfinx_multiphase.study.folder import Folder
 from dolfinx_multiphase.study.models import Model
+from dolfinx_multiphase.study.plan import make_plan
 from dolfinx_multiphase.study.result import Result
 from dolfinx_multiphase.study.run import Run
 from dolfinx_multiphase.study.stage import Tools
-from dolfinx_multiphase.study.plan import make_plan
 
 
 def minimise(

@@ -74,6 +74,8 @@ def instantiate(model: Model, design: Design, relaxed: bool = False) -> Instance
             missing = own - set(map(id, integral.level_sets))
             if any(id(phi) in missing and depends_on(integral, phi) for phi in design.level_sets):
                 raise ValueError(f"{name} must be differentiated by all of design.level_sets.")
-    if not relaxed and not any(depends_on(f, phi) for f in instance.functionals for phi in design.level_sets):
+    if not relaxed and not any(
+        depends_on(f, phi) for f in instance.functionals for phi in design.level_sets
+    ):
         raise ValueError("The model does not depend on the design. Integrate over design[name].")
     return instance

@@ -10,15 +10,14 @@ import numpy as np
 
 from dolfinx_multiphase.levelset.design import Design
 from dolfinx_multiphase.levelset.refinement import count_cells, diameters
-from dolfinx_multiphase.optimise.descent import P
 
 #: Cell diameters across the thinnest member or gap in the last stage, by dimension. Both are about
 #: 2.5 spacings of the vertices.
 ACROSS = {2: 2.0, 3: 1.4}
 
-#: No stage lets a member or gap have fewer vertex spacings across it. With fewer, members turn to
-#: beads, and the ghost penalty carries load over gaps.
-THINNEST = {2: P("THIN", 2.4), 3: 1.6}
+#: No stage lets a member or gap have fewer vertex spacings across it, by dimension. With fewer,
+#: members turn to beads, and the ghost penalty carries load over gaps.
+THINNEST = {2: 2.4, 3: 2.0}
 
 #: The default limit on the cells of a stage, by dimension: a second or a few for each solve.
 MAX_CELLS = {2: 150_000, 3: 250_000}
@@ -66,7 +65,9 @@ class Plan:
     def first(self) -> float:
         """The level of the densities: the one before the last, if that is affordable."""
         fewest, most = (np.log2(n / self.cells) for n in (FEWEST_CELLS, self.max_cells))
-        rounds = min(max((self.last - 1) * self.dim, math.ceil(fewest)), math.floor(most) - self.dim)
+        rounds = min(
+            max((self.last - 1) * self.dim, math.ceil(fewest)), math.floor(most) - self.dim
+        )
         return min(max(round(rounds), 0) / self.dim, self.last)
 
     def spacing(self, level: float) -> float:
@@ -97,4 +98,11 @@ def make_plan(
         min_gap or thickness if name == "void" else thickness for name in design._layout.names
     ]
     cells = count_cells(design._coarsest)
-    return Plan(design.mesh.comm, size, cells, dim, np.array(limits), max_cells or max(MAX_CELLS[dim], 2 * cells))
+    return Plan(
+        design.mesh.comm,
+        size,
+        cells,
+        dim,
+        np.array(limits),
+        max_cells or max(MAX_CELLS[dim], 2 * cells),
+    )

@@ -34,7 +34,7 @@ from dolfinx_multiphase.study.folder import Folder, restored, scattered
 from dolfinx_multiphase.study.models import Model, instantiate
 from dolfinx_multiphase.study.plan import Plan
 from dolfinx_multiphase.study.result import Result
-from dolfinx_multiphase.study.stage import Stage, Tools
+from dolfinx_multiphase.study.stage import Progress, Stage, Tools
 from dolfinx_multiphase.study.verdict import best_of, judged
 
 logger = logging.getLogger(__name__)
@@ -96,7 +96,10 @@ class Run:
         stage.sharpen(plan.thicknesses(level), plan.spacing(level), self._tools)
         if old is not None:
             stage.islands.drop()
-            stage.descent.multipliers = old.descent.multipliers
+            multipliers = old.descent.memory.multipliers
+            stage.descent.memory = dataclasses.replace(
+                stage.descent.memory, multipliers=multipliers
+            )
             if not old.relaxed:
                 starts.hand_over(old.instance, stage.instance)
         self._stage = stage
@@ -109,8 +112,11 @@ class Run:
         name = "Densities" if self._stage.relaxed else "Last stage" if self._final else "Stage"
         self._say(
             f"{name}: {count_cells(design.mesh):,} cells, of size {plan.size / 2**self._level:.3g}"
-            + ("." if self._stage.relaxed else
-               f" at the surfaces; least thickness {plan.thicknesses(self._level).min():.3g}.")
+            + (
+                "."
+                if self._stage.relaxed
+                else f" at the surfaces; least thickness {plan.thicknesses(self._level).min():.3g}."
+            )
         )
         if design.mesh.comm.size > 1:
             active, cut = imbalance(design)
@@ -129,7 +135,8 @@ class Run:
         design = self._meshed(design, self._plan.first, self._plan.first)
         design._start(start)
         stage, self._header = self._adopt(design), True
-        if (walled := starts.has_walls(stage.instance)) and not has_surface(design):
+        # Densities blur the walls of a channel, and misjudge its friction. So it shrinks instead.
+        if (walled := starts.walled_phase(stage.instance) == 0) and not has_surface(design):
             starts.inset(design)
         if (start or walled) and has_surface(design):
             if walled or np.all(stage.violations() < NEARLY * stage.instance.magnitudes()[1:]):
@@ -150,7 +157,9 @@ class Run:
         if "history" not in state:
             raise ValueError("The checkpoint has no history: no optimiser wrote it.")
         if (cells := state.get("cells", plan.cells)) != plan.cells:
-            raise ValueError(f"The checkpoint is for another mesh, of {cells} cells, not {plan.cells}.")
+            raise ValueError(
+                f"The checkpoint is for another mesh, of {cells} cells, not {plan.cells}."
+            )
         self.history = [Step(**step) for step in state["history"]]
         if saved.version == 1:
             # It has no mesh, so take the finest level that is no finer than the saved vertices.
@@ -162,7 +171,9 @@ class Run:
             design._values = design._with_kept(design._redistanced(values))
         else:
             width = len(design._layout.names) if state.get("relaxed") else count
-            design, values = restored(design, saved, count + (4 * width if saved.version > 2 else count))
+            design, values = restored(
+                design, saved, count + (4 * width if saved.version > 2 else count)
+            )
             design._values = values[:, :count]
             self._level, self._final, self._retries = state["stage"][:3]
         stage = self._adopt(design)
@@ -203,7 +214,9 @@ class Run:
                 "relaxed": stage.relaxed,
                 "memory": memory,
             }
-            self._folder.save(stage.design, np.c_[stage.design._values, columns], state, self.history)
+            self._folder.save(
+                stage.design, np.c_[stage.design._values, columns], state, self.history
+            )
 
     def _optimise(self, sigterm: Sigterm) -> str:
         """Take the steps of one stage, moving the fine cells along with the surfaces."""
@@ -214,14 +227,16 @@ class Run:
             if len(self.history) > self._max_iterations:
                 return "max_iterations"
             if isinstance(stage.variables, Boundaries) and self._level:
-                if outgrown(stage.design, stage.variables.surfaces(), self._plan.size / 2**self._level):
+                if outgrown(
+                    stage.design, stage.variables.surfaces(), self._plan.size / 2**self._level
+                ):
                     (memory, columns), final = stage.state(), self._final
                     design = self._meshed(stage.design, self._level)
                     columns = interpolated(stage.design._vertices, columns, design._vertices.x)
                     columns[:, : design._layout.count] = design._values
                     stage, self._final = self._adopt(design), self._final or final
                     stage.restore(memory, columns)
-            if isinstance(move := stage.step(self._final and not stage.relaxed), str):
+            if isinstance(move := stage.step(self._final), str):
                 return move
             self._record(move, started)
 
@@ -259,7 +274,7 @@ class Run:
         left = unequal * np.maximum(errors, 0)
         if not (check.unmet or np.any(unequal & (check.fine[1:] + left > 0))):
             return False
-        stage.offsets, stage.lowest, stage.stale = errors + left, [np.inf] * 2, 0
+        stage.progress = Progress((errors + left).tolist())
         self._say("The constraints are corrected for the finer mesh.")
         return True
 
@@ -268,7 +283,9 @@ class Run:
         stage = self._stage
         instance = stage.instance if design is None else instantiate(self._model, design)
         held = self._plan.thicknesses(self._level)
-        return judged(self._model, instance, status, self.history, stage.notes, self._plan.limits, held)
+        return judged(
+            self._model, instance, status, self.history, stage.notes, self._plan.limits, held
+        )
 
     def _converge(self, sigterm: Sigterm) -> tuple[str, list[Result]]:
         """Run the stages, and return the last one's status and every design that was checked."""

@@ -2,7 +2,7 @@
 """One stage of :func:`minimise`: steps on one mesh, until the design is stationary."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
 
 import numpy as np
 
@@ -10,25 +10,22 @@ from dolfinx_multiphase.levelset.design import Design
 from dolfinx_multiphase.optimise.boundaries import Boundaries
 from dolfinx_multiphase.optimise.connections import Connections
 from dolfinx_multiphase.optimise.densities import Densities
-from dolfinx_multiphase.optimise.descent import Descent, P
+from dolfinx_multiphase.optimise.descent import Descent
 from dolfinx_multiphase.optimise.islands import Islands
 from dolfinx_multiphase.problems import SolveError
 from dolfinx_multiphase.study import starts
 from dolfinx_multiphase.study.models import Model, instantiate
 
-#: The residual of a stationary design, in the last stage. The objective's excess is of second
-#: order in it. Earlier stages stop at twice this.
-STATIONARY = P("TOL", 0.012)
+#: The residual of a stationary design. The objective's excess is of second order in it. The bound
+#: is the first of these for as many steps as the domain has vertices across it, and then grows with
+#: the steps up to the second, since what is left is a slow slide of members, for little gain.
+STATIONARY = 0.01, 0.03
 
-#: A stage ends after this many steps with no new low of its residual or its violation.
+#: The most steps of any stage but the last, once it is feasible. Those only prepare a start.
+STEPS = 40
+
+#: A stage has stalled after this many steps with no new low of its residual or its objective.
 PATIENCE = 40
-
-#: The most steps with densities. They only have to choose the topology.
-DENSITY_STEPS = int(P("DS", 40))
-
-#: A constraint counts as met to within what this share of the longest move would change it by. An
-#: inequality is aimed that far inside its limit.
-MARGIN = 2e-3
 
 #: How often a move is halved, if it cuts a load off from its supports or a solve fails.
 HALVINGS = 6
@@ -42,6 +39,21 @@ class Tools:
     reinitialise: Callable | None
 
 
+@dataclass
+class Progress:
+    """What a stage remembers, beside its optimiser.
+
+    Attributes:
+        offsets: What is added to each constraint, for its error on this mesh.
+        lowest: The least residual, with the violations added, and the least feasible objective.
+        stale: The number of steps since either fell.
+    """
+
+    offsets: list[float]
+    lowest: list[float] = field(default_factory=lambda: [np.inf, np.inf])
+    stale: int = 0
+
+
 class Stage:
     """A model, its variables and the optimiser on one mesh. All is collective.
 
@@ -50,10 +62,8 @@ class Stage:
         instance: The model, on the design or on its relaxation.
         variables: The densities or the level sets.
         descent: The optimiser.
-        offsets: What is added to each constraint, for its error on this mesh.
         covered: Whether material is kept on loaded facets that lie on no kept part.
-        lowest: The least sum of the residual and the violations so far.
-        stale: The number of steps since that.
+        notes: What there is to say of the last step.
     """
 
     variables: Densities | Boundaries
@@ -63,12 +73,11 @@ class Stage:
         self.connections = Connections(self.instance.functionals, design.level_sets)
         self.covered = starts.cover_loads(design, self.connections)
         self.islands = Islands(design, self.connections)
-        self.offsets = np.zeros(len(self.instance.constraints))
-        self.lowest, self.stale, self.notes = [np.inf] * 2, 0, list[str]()
+        self.progress, self.notes = Progress([0.0] * len(self.instance.constraints)), list[str]()
 
     def relax(self, thickness: float) -> None:
         """Take densities as the variables."""
-        self._use(Densities(self.design, thickness))
+        self._use(Densities(self.design, thickness, starts.walled_phase(self.instance)))
         self.instance = instantiate(self._model, self.variables.design, relaxed=True)
 
     def sharpen(self, limits: np.ndarray, spacing: float, tools: Tools) -> None:
@@ -77,8 +86,9 @@ class Stage:
         self._use(Boundaries(self.design, self.instance.functionals, limits, spacing, *made))
 
     def _use(self, variables: Densities | Boundaries) -> None:
-        self.variables, unequal = variables, self.instance.unequal
-        self.descent = Descent(self.design._vertices, variables.values.shape[1], unequal)
+        self.variables, count = variables, variables.values.shape[1]
+        settings = self.instance.unequal, variables.longest, variables.momentum
+        self.descent = Descent(self.design._vertices, count, *settings)
 
     @property
     def relaxed(self) -> bool:
@@ -87,30 +97,48 @@ class Stage:
 
     def state(self) -> tuple[dict, np.ndarray]:
         """Return what is needed to resume: JSON data, and columns of values at the vertices."""
-        memory, arrays = self.descent.state()
-        memory |= {"offsets": self.offsets.tolist(), "lowest": self.lowest, "stale": self.stale}
-        if isinstance(self.variables, Densities):
-            memory["exponent"] = self.variables.exponent
-        return memory, np.hstack([self.variables.values, *np.moveaxis(arrays, 2, 0)])
+        memory = {"descent": asdict(self.descent.memory), "progress": asdict(self.progress)}
+        data: dict = memory | {"exponent": getattr(self.variables, "exponent", None)}
+        return data, np.hstack([self.variables.values, *np.moveaxis(self.descent.arrays, 2, 0)])
 
-    def restore(self, memory: dict, columns: np.ndarray) -> None:
+    def restore(self, data: dict, columns: np.ndarray) -> None:
         """Continue from a :meth:`state`."""
-        if (count := len(memory["offsets"])) != len(self.offsets):
-            raise ValueError(f"The model has {len(self.offsets)} constraints, but had {count} before.")
+        old, new = len(data["progress"]["offsets"]), len(self.progress.offsets)
+        if old != new:
+            raise ValueError(f"The model has {new} constraints, but had {old} before.")
         if isinstance(self.variables, Densities):
-            self.variables.exponent = memory["exponent"]
+            self.variables.exponent = data["exponent"]
         self.variables.values, *arrays = np.hsplit(columns, 4)
-        self.descent.restore(memory, np.stack(arrays, axis=2))
-        self.offsets, self.lowest, self.stale = np.array(memory["offsets"]), memory["lowest"], memory["stale"]
+        self.descent.restore(data["descent"], np.stack(arrays, axis=2))
+        self.progress = Progress(**data["progress"])
 
-    @property
-    def _margins(self) -> np.ndarray:
-        return MARGIN * self.variables.longest * self.descent.reach[1:]
+    def _values(self) -> np.ndarray:
+        return self.instance.values() + np.r_[0, self.progress.offsets]
 
     def violations(self) -> np.ndarray:
         """Return by how much each constraint is not met."""
-        values = self.instance.values()[1:] + self.offsets
-        return np.maximum(np.where(self.instance.unequal, values, abs(values) - self._margins), 0)
+        return self.descent.violations(self._values()[1:])
+
+    def _status(self, final: bool) -> str:
+        """Say why the stage should end at the design that was last linearised, if it should."""
+        memory, progress, violations = self.descent.memory, self.progress, self.violations()
+        if not memory.movable:
+            self.notes.append("It has no surface that can move.")
+            return "constraints_unmet" if violations.any() else "stalled"
+        # A violation counts by the number of full moves that it would take to remove.
+        moves = violations / np.maximum(memory.reach[1:], np.finfo(float).tiny ** 0.5)
+        merits = [memory.residual + moves.sum(), np.inf if moves.any() else self._values()[0]]
+        progress.stale = 0 if np.any(np.less(merits, progress.lowest)) else progress.stale + 1
+        progress.lowest = np.minimum(merits, progress.lowest).tolist()
+        dim = self.design._vertices.dim
+        across = self.design._volume ** (1 / dim) / self.variables.unit * dim**0.5
+        bound = np.clip(STATIONARY[0] * memory.steps / across, *STATIONARY)
+        if memory.residual < (bound if final else STATIONARY[1]) and not violations.any():
+            return "converged"
+        if progress.stale > PATIENCE:
+            self.notes.append(f"The residual stays at {memory.residual:.1%}.")
+            return "constraints_unmet" if violations.any() else "stalled"
+        return ""
 
     def step(self, final: bool) -> tuple[float, int] | str:
         """Take a step, and return its length in cells and its trials; or else say why not.
@@ -118,38 +146,28 @@ class Stage:
         The reasons are ``"converged"``, ``"constraints_unmet"`` and ``"stalled"``.
         """
         variables, descent, self.notes = self.variables, self.descent, []
-        if self.relaxed and descent.steps >= DENSITY_STEPS:
+        if descent.memory.steps >= STEPS and (
+            self.relaxed or not (final or self.violations().any())
+        ):
             return "stalled"
-        constraints = self.instance.values()[1:] + self.offsets
-        before = descent.state()
-        model = variables.linearise(self.instance.functionals)
-        move = descent.move(model, constraints, MARGIN, variables.longest, P("DM", 0.5) if self.relaxed else P("MOM", 0.85))
-        violations = self.violations()
-        error = descent.residual + np.sum(violations / np.maximum(descent.reach[1:], 1e-300)) / variables.longest
-        merits = np.array([error, np.inf if violations.any() else self.instance.values()[0]])
-        self.stale = 0 if np.any(merits < self.lowest) else self.stale + 1
-        self.lowest = np.minimum(merits, self.lowest).tolist()
-        if P("DEBUG", 0):
-            self.notes.append(descent.debug + str(getattr(variables, "thin", "")))
-        if descent.residual < STATIONARY * (1 if final else P("EARLY", 2)) and not (self.relaxed or violations.any()):
-            status = "converged"
-        elif self.stale > PATIENCE and not self.relaxed:
-            self.notes.append(f"The residual stays at {descent.residual:.1%}.")
-            status = "constraints_unmet" if violations.any() else "stalled"
-        else:
-            start, loose = variables.values, self.connections.loose()
-            if isinstance(variables, Densities):
-                variables.penalise(descent.multipliers or [])
-            for trial in range(HALVINGS + 1):
-                variables.advance(move / 2**trial)
-                if not (fault := self._fault(loose)):
-                    descent.shorten(2.0**-trial)
-                    return self.design._vertices.largest(abs(move)) / 2**trial / variables.unit, trial + 1
-                self.notes.append(f"A move was rejected: {fault}")
-                variables.values = start
-            status = "stalled"
-        descent.restore(*before)
-        return status
+        before, values = self.state(), self._values()
+        move = descent.move(variables.linearise(self.instance.functionals), values[1:])
+        if isinstance(variables, Densities):
+            variables.penalise(descent.memory.multipliers)
+        elif status := self._status(final):
+            self.restore(*before)
+            return status
+        start, loose = variables.values, self.connections.loose()
+        for trial in range(HALVINGS + 1):
+            variables.advance(move / 2**trial)
+            if not (fault := self._fault(loose)):
+                descent.made(2.0**-trial, 0 * values if self.relaxed else self._values() - values)
+                length = self.design._vertices.largest(abs(move)) / 2**trial
+                return length / variables.unit, trial + 1
+            self.notes.append(f"A move was rejected: {fault}")
+            variables.values = start
+        self.restore(*before)
+        return "stalled"
 
     def _fault(self, loose: np.ndarray) -> str:
         """Say why the present design cannot be accepted, if it cannot."""

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: MIT
-"""Making a design fit to start a stage from."""
+"""Making a design fit to start a stage from: from densities, a solid block or a checkpoint."""
 
 from collections.abc import Sequence
 
@@ -14,7 +14,6 @@ from dolfinx_multiphase.geometry.background import background
 from dolfinx_multiphase.geometry.sets import same_set
 from dolfinx_multiphase.levelset.design import WIDTH, Design
 from dolfinx_multiphase.levelset.filter import Filter
-from dolfinx_multiphase.optimise.descent import P
 from dolfinx_multiphase.levelset.layouts import Layout
 from dolfinx_multiphase.optimise.boundaries import RADIUS
 from dolfinx_multiphase.optimise.connections import Connections, problems_of
@@ -22,13 +21,16 @@ from dolfinx_multiphase.problems import NonlinearProblem
 from dolfinx_multiphase.study.models import Instance
 from ufl.algorithms.analysis import has_type
 
-
 #: A phase's share is divided by this power of its mean. A phase that fills a fifth of the domain
 #: then leads where it has over a quarter.
-FAVOUR = P("FAV", 0.75)
+FAVOUR = 0.75
 
 #: A phase that is rarer than this is favoured no more, or its faintest traces would lead.
 RAREST = 0.1
+
+
+#: Nor is a phase favoured so much that it gains over this share of its volume, which fills holes.
+SWELLING = 0.4
 
 
 def sharpen(design: Design, shares: np.ndarray) -> None:
@@ -38,8 +40,13 @@ def sharpen(design: Design, shares: np.ndarray) -> None:
     pieces at the level of one half. So rare phases are favoured, and start too thick.
     """
     vertices, smoothed = design._vertices, Filter(design, RADIUS)(shares)
-    amounts = vertices.total(vertices.volumes[:, None] * smoothed)
-    weights = np.maximum(amounts / amounts.sum(), RAREST) ** -FAVOUR
+    means = vertices.total(vertices.volumes[:, None] * smoothed) / design._volume
+    for power in np.linspace(FAVOUR, 0, 7):
+        weights = np.maximum(means, RAREST) ** -power
+        leading = np.eye(len(means))[(weights * smoothed).argmax(axis=1)]
+        gained = vertices.total(vertices.volumes[:, None] * leading) / design._volume - means
+        if np.all(gained < SWELLING * np.maximum(means, RAREST)):
+            break
     values = design._with_kept(design._layout.from_shares(weights * smoothed))
     design._values = design._with_kept(design._redistanced(values))
 
@@ -59,20 +66,20 @@ def match_volumes(design: Design, fractions: Sequence[float]) -> None:
     design._values = design._with_kept(values)
 
 
-def has_walls(instance: Instance) -> bool:
-    """Whether a problem lives on the first phase alone, with Nitsche terms on its surface.
+def walled_phase(instance: Instance) -> int | None:
+    """Return the phase on which a problem lives alone, with Nitsche terms on its surface, if any.
 
-    A flow between walls does. Densities blur its walls, and then misjudge their friction.
+    A flow between walls is such a problem.
     """
-    first = instance.design[instance.design.phases[0]]
-    return any(
-        support.kind == "dGamma" and has_type(integral, ufl.CellDiameter)
-        for problem in problems_of(instance.functionals)
-        if (body := region_of(problem.forms)) is not None and same_set(body, first)
-        for a in problem.forms
-        for integral in a.integrals()
-        if (support := support_of(integral))
-    )
+    design = instance.design
+    for problem in problems_of(instance.functionals):
+        integrals = [(support_of(i), i) for a in problem.forms for i in a.integrals()]
+        if any(s and s.kind == "dGamma" and has_type(i, ufl.CellDiameter) for s, i in integrals):
+            body = region_of(problem.forms)
+            for phase, name in enumerate(design._layout.names):
+                if body is not None and same_set(body, design[name]):
+                    return phase
+    return None
 
 
 def inset(design: Design) -> None:

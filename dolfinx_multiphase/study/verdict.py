@@ -63,6 +63,11 @@ def best_of(results: Sequence[Result]) -> Result:
         assert result.check is not None
         check = result.check
         doubt = abs(check.fine[0] - check.coarse[0]) * result.converged
-        return np.isnan(check.objective), bool(check.unmet), bool(check.unresolved), check.objective - doubt
+        return (
+            np.isnan(check.objective),
+            bool(check.unmet),
+            bool(check.unresolved),
+            check.objective - doubt,
+        )
 
     return min(results, key=rank)
