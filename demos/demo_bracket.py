@@ -68,7 +68,8 @@ assert dm.taylor_test(model(trial)[0]).order > 1.9
 
 # ## The optimisation
 #
-# It starts from the solid plate, makes its own holes, refines the mesh, and checks the result.
+# It needs no start. Densities choose the holes, level sets move the surfaces on a finer mesh, and a
+# still finer one checks the result.
 
 result = dm.minimise(
     model,

@@ -35,7 +35,7 @@ material = dm.Isotropic(young=1, poisson=0.3)
 
 # ## The model
 #
-# The design starts solid, and its holes may reach across the faces of the cell.
+# The design needs no start, and its holes may reach across the faces of the cell.
 
 
 # +

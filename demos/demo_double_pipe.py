@@ -31,7 +31,8 @@ box = mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [1.5, 1]], [3 * n // 2, n],
 
 # ## The model
 #
-# The fluid is the design's one material, so the void is the solid that surrounds the pipes.
+# The fluid is the design's one material, so the void is the solid that surrounds the pipes. They
+# shrink from the whole domain.
 
 
 # +

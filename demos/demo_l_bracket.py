@@ -35,7 +35,7 @@ keep = {"body": singular, "void": dm.box([0.4, 0.4], [1, 1])}
 # ## The model
 #
 # The corner of the square is kept void, so the bracket's domain is 64% of the mesh. The set $S$ is
-# kept solid, since members would thin to threads wherever their stress did not count.
+# kept solid, since members would grow thin wherever their stress did not count.
 
 
 # +
