@@ -11,7 +11,7 @@ from common import show
 
 import dolfinx
 import dolfinx_multiphase as dm
-from dolfinx_multiphase.physics.model import DIRECT_LIMIT
+from dolfinx_multiphase.problems.options import DIRECT_LIMIT
 
 BALL = dm.ball([0.49, 0.52, 0.47], 0.28)
 
@@ -41,7 +41,7 @@ def count(name: str, cells: float) -> int:
     n = round((cells / 6) ** (1 / 3))
     with mock.patch.dict(DIRECT_LIMIT, {3: 0}):
         problem = MODELS[name](dolfinx.mesh.create_unit_cube(MPI.COMM_WORLD, n, n, n))
-    problem.solve()
+        problem.solve()
     return problem.solver.getIterationNumber()
 
 

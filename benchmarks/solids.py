@@ -113,7 +113,7 @@ def two_materials(cells: int = 8) -> Problem:
         "mesh": mesh,
         "phases": names,
         "keep": {names: pad},
-        "max_cells": 80_000,
+        "min_thickness": 0.1,
     }
 
 
@@ -132,20 +132,6 @@ def heat_sink(cells: int = 10) -> Problem:
         "phases": ["metal"],
         "min_thickness": 0.08,
     }
-
-
-def fin(cells: int = 8) -> Problem:
-    """The coolest body on a heated patch, which loses heat from its surface."""
-
-    def model(design: dm.Design) -> tuple:
-        body = dm.Conduction(design, metal=1)
-        body.heat(1, on=base)
-        body.convection(0.5)
-        return body.compliance(), [design.fraction("metal") <= 0.15]
-
-    base = dm.box([0.375, 0.375, -1], [0.625, 0.625, 0.125])
-    problem = {"model": model, "mesh": block([1, 1, 1], cells), "phases": ["metal"]}
-    return problem | {"keep": {"metal": base}, "min_thickness": 0.12}
 
 
 def _write_clevis(path: str) -> None:

@@ -2,13 +2,15 @@
 """Solve the design problems with the defaults, and print each figure beside its limit.
 
 A design is judged by its true values: P2 on its own mesh, refined twice more along the surfaces or,
-for the 3D cantilever, on a fitted mesh. Name rows on the command line to run only those. The exit
+in 3D, on a fitted mesh. Name rows on the command line to run only those. The exit
 status is the number of rows that miss a limit.
 """
 
 import argparse
+import inspect
 import itertools
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,6 +22,8 @@ import cells
 import designs
 import numpy as np
 import race
+import roughness
+import solids
 import spectra
 import stress
 from scipy import ndimage
@@ -44,6 +48,7 @@ class Row:
     optimum: float | None = None
     tolerance: float = 0.01
     more: Callable[[dm.Result], Figure] | None = None
+    steps: float = np.inf
 
 
 def uncovered(result: dm.Result, diameter: float = 0.054, pixel: float = 0.002) -> Figure:
@@ -74,6 +79,18 @@ def against_filleted(result: dm.Result) -> Figure:
     return "norm over the stiffest filleted design's", ours / theirs, 1.0
 
 
+def smooth(limit: float, radius: float = 1 / 12) -> Callable[[dm.Result], Figure]:
+    """Return a measure of the rough share of a part's STL file."""
+
+    def measure(result: dm.Result) -> Figure:
+        with tempfile.TemporaryDirectory() as folder:
+            dm.write_stl(path := Path(WORLD.bcast(folder), "part.stl"), result.design.material)
+            share = roughness.rough_share(roughness.read(path), radius) if WORLD.rank == 0 else None
+            return "rough share of the free surface", WORLD.bcast(share), limit
+
+    return measure
+
+
 def from_lattice(n: int, r: float) -> Callable[[], designs.Problem]:
     """Return the cantilever at 20%, started from 2n x n holes."""
     holes = dm.hole_lattice([0, 0], [2, 1], (2 * n, n), r / n)
@@ -81,8 +98,8 @@ def from_lattice(n: int, r: float) -> Callable[[], designs.Problem]:
 
 
 ROWS = {
-    "cantilever-40": Row(lambda: designs.cantilever(0.4), 73.0),
-    "cantilever-20": Row(lambda: designs.cantilever(0.2), 139),
+    "cantilever-40": Row(lambda: designs.cantilever(0.4), 72.27),
+    "cantilever-20": Row(lambda: designs.cantilever(0.2), 138),
     **{
         f"lattice-{n}-{r}": Row(from_lattice(n, r), 146)
         for n, r in itertools.product([2, 3, 4, 5], [0.2, 0.28, 0.35])
@@ -97,6 +114,13 @@ ROWS = {
     "partition": Row(designs.partition, optimum=1.623278, tolerance=0.003),
     # The limit is that of SIMP on 64 x 32 x 32 cells, as `make bench` measures it.
     "cantilever-3d": Row(designs.cantilever_3d, 168.07),
+    "beam": Row(solids.beam, 164, more=smooth(0.03), steps=150),
+    "stool": Row(solids.stool, 29.0, more=smooth(0.05), steps=150),
+    "vessel": Row(solids.vessel, optimum=solids.SPHERE, more=smooth(0.005), steps=150),
+    "clevis": Row(solids.clevis, 330, steps=150),
+    "table": Row(solids.table),
+    "heat-sink": Row(solids.heat_sink),
+    "two-materials": Row(solids.two_materials),
     "l-bracket": Row(stress.l_bracket, more=against_filleted),
     "l-bracket-mass": Row(lambda: stress.l_bracket(limit=1.5 * stress.LEAST_NORM), 0.32),
     **{f"drum-{k + 1}": Row(lambda k=k: spectra.drum(k), optimum=spectra.DRUMS[k]) for k in (0, 1)},
@@ -109,8 +133,10 @@ def true_values(model: Callable, result: dm.Result) -> tuple[np.ndarray, np.ndar
     """Return the true objective and the constraints' violations, over their sizes."""
     design = result.design
     if design.mesh.topology.dim == 3:
-        # The only constraint is on the volume, which every mesh has exactly.
-        return race.true_compliance(design), np.divide(result.constraints, race.SETTINGS[3][1])
+        # The only constraints are on volumes, which every mesh has exactly.
+        own_ufl = "degree" in inspect.signature(model).parameters
+        true = race.true_compliance(design) if own_ufl else result.check_fitted().objective
+        return true, np.divide(result.constraints, [design.fraction(n).value() for n in design])
     for _ in range(2):
         vertices = design._vertices
         near = abs(design._values).min(axis=1) < 2 * vertices.sizes
@@ -130,8 +156,10 @@ def figures(row: Row, picture: Path) -> list[Figure]:
     result = dm.minimise(**problem, progress=False)
     seconds = time.perf_counter() - started
     dm.plot_design(result.design.regions, picture)
+    if result.design.mesh.topology.dim == 3:
+        dm.write_stl(picture.with_suffix(".stl"), result.design.material)
     true, misses = true_values(problem["model"], result)
-    agreement = 0.02 if result.design.mesh.topology.dim == 2 else 0.05
+    agreement = 0.02 if result.design.mesh.topology.dim == 2 else 0.03
     status = f"{result.status} in {len(result.history) - 1} steps, {seconds:.0f} s"
     found = [
         (status, 1 - result.converged, 0),
@@ -139,6 +167,8 @@ def figures(row: Row, picture: Path) -> list[Figure]:
         ("error of result.objective", abs(result.objective / true - 1), agreement),
         ("worst true constraint, relative", misses.max(), 1e-3),
     ]
+    if row.steps < np.inf:
+        found.append(("steps", len(result.history) - 1, row.steps))
     if row.optimum:
         found.append((f"distance from {row.optimum}", abs(true / row.optimum - 1), row.tolerance))
     return [*found, row.more(result)] if row.more else found

@@ -97,17 +97,13 @@ def model(design):
 
 # ## Optimisation
 #
-# We start from a leg between each bolt and the pin. From the solid envelope, the design would first
-# become a closed shell, whose walls could not get thin enough.
+# The run starts from the solid envelope, and keeps the bosses.
 
 # +
-feet = [np.array([0, y, z]) for y in (-0.026, 0.026) for z in (-0.03, 0.03)]
-legs = [dm.cylinder(foot, [0.12, 0, 0] - foot, 0.013) for foot in feet]
 result = dm.minimise(
     model,
     envelope,
     ["aluminium"],
-    start={"aluminium": legs},
     keep={"aluminium": "bosses"},
     min_thickness=0.008,
     max_iterations=options.max_iterations,

@@ -48,9 +48,6 @@ def papers_layout(D1, D2):
 names = ("phase_1", "phase_2", "phase_3")
 pads = [dm.box(0.45 * (1 - axis), 0.5 - 0.485 * axis) for axis in np.eye(3)]
 keep = {names: pads, "phase_3": dm.ball([0.5] * 3, 0.0644)}
-# From the solid octant, the last of phase 1 clings to the other arms and cannot be shed, so this
-# demo has a start: a thick bar of each phase.
-start = {name: dm.box(0.39 * (1 - axis) - axis, [1] * 3) for name, axis in zip(names, np.eye(3))}
 # -
 
 # ## The model
@@ -102,7 +99,6 @@ result = dm.minimise(
     model,
     octant,
     names,
-    start=start,
     keep=keep,
     saved_layout=papers_layout,
     max_iterations=options.max_iterations,

@@ -95,8 +95,8 @@ class Relaxation:
             return bool(
                 sum(w * values.get(id(phi), 0) for w, phi in region._snapshots[0].terms) < 0
             )
-        rule: Callable = {lib.DM_AND: _both, lib.DM_OR: _either, lib.DM_NOT: _not}[region._op]
-        return rule(*(self._given(operand, phase) for operand in region._operands))
+        rules: dict[int, Callable] = {lib.DM_AND: _both, lib.DM_OR: _either, lib.DM_NOT: _not}
+        return rules[region._op](*(self._given(operand, phase) for operand in region._operands))
 
     def _cases(self, region: Region) -> list[Fixed]:
         return [self._given(region, phase) for phase in range(len(self._values))]
@@ -138,8 +138,8 @@ class Relaxation:
 
         for part, phases in parts if support.has_cut else ():
             yield support.within(part), partial(weighted, self._share(phases, 0), False)
-        # A kept part is no stiffer than its cells' shares. Otherwise a sliver of it would tie a whole
-        # cell together, and members would stop short of it.
+        # A kept part is no stiffer than its cells' shares. Otherwise a sliver of it would tie a
+        # whole cell together, and members would stop short of it.
         if (own := np.all([phases for _, phases in parts], axis=0)).any() and parts:
             parts = [(self.envelope(support.domain), own)]
         for part, phases in parts:

@@ -236,7 +236,7 @@ class Design:
     def _equals(self, other: "Design") -> bool:
         """Whether another design, however its mesh is numbered, has the same level sets."""
         sums = [d._vertices.total(np.c_[d._values, d._values**2]) for d in (self, other)]
-        return np.allclose(*sums, rtol=1e-10, atol=0)
+        return np.allclose(sums[0], sums[1], rtol=1e-10, atol=0)
 
     def _moved(self, mesh: dolfinx.mesh.Mesh) -> "Design":
         """Return the same phases, parts and tags on another mesh, with the level sets unset."""

@@ -12,7 +12,7 @@ from dolfinx_multiphase.problems.fields import Fields, as_blocks
 from dolfinx_multiphase.problems.options import Options
 from dolfinx_multiphase.problems.system import System
 
-#: With a radius of about a cell the matrix is well conditioned, so in 3D this beats a factorisation.
+#: With a radius of about a cell the matrix is well conditioned, so this is quickest in 3D.
 JACOBI = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-11}
 
 

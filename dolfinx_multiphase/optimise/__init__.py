@@ -1,10 +1,10 @@
 # SPDX-License-Identifier: MIT
 """Constrained optimisers that move level sets, and their history.
 
-There are two families, each with its own steps and line search. The docstrings of these two modules
-list the others that they use:
+There are two families:
 
-- ``descent.py`` is the optimiser of :func:`minimise`, which also changes the topology.
+- ``descent.py`` is the optimiser of :func:`minimise`, for ``densities.py`` and
+  ``boundaries.py`` alike.
 - ``optimiser.py`` is the base of the public optimisers, which move given level sets on one mesh.
 """
 

@@ -34,6 +34,9 @@ MOMENTUM = 0.85
 #: Ripples of a few cells gain a stiffness that a finer mesh takes away, and this outweighs it.
 TENSION = 0.06
 
+#: The least share of the domain that counts for that, or a phase that vanishes would switch it off.
+VANISHED = 0.02
+
 #: Variables with this share of the usual amount of surface near them move at about half speed, so
 #: a move fades with the distance from the surfaces.
 FADING = 0.1
@@ -141,7 +144,9 @@ class Boundaries:
         limit = 4 * vertices.mean(volumes) / self._spacing
         curvature = np.clip(self._derivative(self._area), -limit, limit)
         rarest = min(design.fraction(name).value() for name in design._layout.names)
-        tension = TENSION * rarest * design._volume / (integrate(self._area) or np.inf)
+        tension = (
+            TENSION * max(rarest, VANISHED) * design._volume / (integrate(self._area) or np.inf)
+        )
         works = [relative(vertices, self._derivative(E), volumes) for E in self._energies]
         stiffening = sum(works, 0 * volumes) / max(len(works), 1)
         solved = [d for d, f in zip(columns, functionals) if problems_of([f])]

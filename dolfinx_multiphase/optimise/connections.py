@@ -177,6 +177,7 @@ class Connections:
                 for rows in fixed:
                     shares[*rows.T] += active[rows[:, 0]]
                 for support in supports:
+                    assert isinstance(support.domain, Region) and support._facets is not None
                     pieces = exterior_simplices(support.domain)
                     facets = (pieces.barycentric**2).sum(axis=1).argmin(axis=1)
                     # The facet's own coordinate is zero, and a 1 there leaves the piece's share.

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: MIT
-"""The variables of the first stage: each phase's share of every point, which choose the topology."""
+"""The variables of the first stage: the phases' shares, which choose the topology."""
 
 from collections.abc import Sequence
 
@@ -139,7 +139,8 @@ class Densities:
         table = by_cells.array.reshape(-1, *self._cells.ufl_shape)
         table[len(vertices.owned_cells) :] = 0
         by_rho = vertices.summed(vertices.to_cells[0].T @ table[..., 0])
-        by_w = vertices.summed(sum(B.T @ table[..., j] for j, B in enumerate(vertices.to_cells, 1)))
+        parts = [B.T @ table[..., j] for j, B in enumerate(vertices.to_cells, 1)]
+        by_w = vertices.summed(np.sum(parts, axis=0))
         if self._has_void:
             by_w = by_w - by_w[:, -1:]
         by_rho = by_rho + by_w * (LINEAR + p * (1 - LINEAR) * rho ** (p - 1))

@@ -82,8 +82,8 @@ class Memory:
         movable: Whether any variable changes the design.
         sensitivity: The Lagrangian's mean sensitivity, which may rise at once but falls slowly.
         residual: The root mean square of the running mean of the speed, times the move limits. It
-            vanishes at a stationary design, and at a kink, where the speed alternates. If the design
-            does not follow its moves, the speed never reverses, and this stays as it is.
+            vanishes at a stationary design, and at a kink, where the speed alternates. If the
+            design does not follow its moves, the speed never reverses, and this stays as it is.
         ceiling: The most that a move limit may be.
         falling: Whether the Lagrangian fell in the last move.
     """

@@ -56,7 +56,7 @@ class Check:
     def objective(self) -> float:
         """The best estimate of the objective: that on the finer mesh, in 3D extrapolated.
 
-        P1 tetrahedra are too stiff even there. The extrapolation is left out if the meshes disagree.
+        P1 tetrahedra are too stiff even there. Meshes that disagree are not extrapolated.
         """
         share = 0 if self.unresolved else REMAINDER[self.design.mesh.topology.dim]
         return self.fine[0] + share * (self.fine[0] - self.coarse[0])

@@ -15,7 +15,6 @@ from dolfinx_multiphase.levelset.design import Design
 from dolfinx_multiphase.levelset.halo import with_halo
 from dolfinx_multiphase.optimise import Step
 from dolfinx_multiphase.parallel import collective
-from dolfinx_multiphase.study.result import Result
 
 _BEST = "result.dmc"
 
@@ -78,18 +77,19 @@ class Folder:
             )
 
     def best(self, design: Design) -> Design | None:
-        """Return the design that the last run in this folder returned, if it checked one."""
+        """Return the design that :meth:`keep` saved, if any."""
         if not self._comm.bcast((self._path / _BEST).exists()):
             return None
         saved = load_with_mesh(self._path / _BEST, self._comm)
         design, design._values = restored(design, saved, design._layout.count)
         return design
 
-    def finish(self, result: Result, history: list[Step]) -> None:
-        """Write the result's design, the last entry of the series, and the pictures."""
-        design = result.design
-        if result.check is not None:
-            save_with_mesh(self._path / _BEST, design._V, design._values, {})
+    def keep(self, design: Design) -> None:
+        """Save the best design, for a resumed run to fall back on."""
+        save_with_mesh(self._path / _BEST, design._V, design._values, {})
+
+    def finish(self, design: Design, history: list[Step]) -> None:
+        """Write the last entry of the series, and the pictures."""
         self.write_series(design, history[-1].iteration)
         recording._draw(self._path, design.regions, history, self._pictures)
 

@@ -59,7 +59,8 @@ def minimise(
             refined where the design needs it.
         phases: The names of the materials.
         void: Whether part of the domain may be empty.
-        start: As for :class:`Design`. None is needed.
+        start: As for :class:`Design`. None is needed. One that nearly meets the constraints keeps
+            its topology, and any other only biases the densities that choose it.
         keep: As for :class:`Design`: the parts that each phase, or the void, always holds.
         min_thickness: The least thickness of each material. Most problems have no optimum without
             one, so it defaults to half the diameter of a cell of ``mesh``; in 3D, to 0.35.

@@ -45,7 +45,9 @@ class Instance:
 
     def magnitudes(self) -> np.ndarray:
         """Return the size of each functional's terms, against which its changes are measured."""
-        return np.array([max(magnitude(f), abs(f.value())) or 1.0 for f in self.functionals])
+        # A limit is part of its constraint's size, but a constant is no part of the objective's.
+        sizes = [max(magnitude(f), abs(f.value())) for f in self.functionals[1:]]
+        return np.array([size or 1.0 for size in (magnitude(self.objective), *sizes)])
 
 
 def instantiate(model: Model, design: Design, relaxed: bool = False) -> Instance:

@@ -71,7 +71,7 @@ class Plan:
         return min(max(round(rounds), 0) / self.dim, self.last)
 
     def spacing(self, level: float) -> float:
-        """Return the spacing of the vertices at a level, as for the simplices of a square or cube."""
+        """Return the spacing of the vertices at a level, as for a square's or cube's simplices."""
         return self.size / 2**level / math.sqrt(self.dim)
 
     def thicknesses(self, level: float) -> np.ndarray:

@@ -37,10 +37,10 @@ class Result:
 
     Attributes:
         status: ``"converged"`` only if the finer mesh agreed, the constraints hold there, and the
-            objective had stopped falling. Otherwise ``"unresolved"``, ``"constraints_unmet"``,
+            design is stationary. Otherwise ``"unresolved"``, ``"constraints_unmet"``,
             ``"stalled"``, ``"max_iterations"`` or ``"terminated"``.
         message: The same in a sentence, with what is wrong and where.
-        objective: The objective on the finer mesh of the check.
+        objective: The objective on the finer mesh of the check, in 3D extrapolated beyond it.
         constraints: The constraints' values there. An inequality holds unless it is positive.
         design: The design, on the mesh on which it was optimised.
         check: The check, or None if the run was terminated. The values are then unchecked.

@@ -325,12 +325,13 @@ class Run:
             if status == "terminated":
                 last = self.history[-1]
                 message = f"Terminated, with iteration {last.iteration} saved and not checked."
-                values = last.objective, last.constraints
-                result = Result(status, message, *values, self._stage.design, None, self.history)
+                saved = last.objective, last.constraints
+                result = Result(status, message, *saved, self._stage.design, None, self.history)
             else:
                 if status == "max_iterations":
                     results.append(self._judged(status))
                 status = "stalled" if status != "max_iterations" else status
+                self._stage.notes = ["An earlier design is better than the last."]
                 if self._feasible and all(r.check and r.check.unmet for r in results):
                     _, design, values = self._feasible
                     results.append(self._judged(status, design._copy(values)))
@@ -338,7 +339,11 @@ class Run:
                     results.append(self._judged(status, self._earlier))
                 result = best_of(results)
             if self._folder:
-                self._folder.finish(result, self.history)
+                if result.check is not None:
+                    self._folder.keep(result.design)
+                elif self._feasible and not self._earlier:
+                    self._folder.keep(self._feasible[1]._copy(self._feasible[2]))
+                self._folder.finish(result.design, self.history)
             sigterm.share_interrupt(self._plan.comm)
         if result.status in ("converged", "max_iterations", "terminated"):
             self._say(result.message)

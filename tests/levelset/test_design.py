@@ -3,7 +3,7 @@
 
 import numpy as np
 import pytest
-from helpers import WORLD, size, unit_mesh
+from helpers import WORLD, shuffled_mesh, size, unit_mesh
 
 import dolfinx_multiphase as dm
 import ufl
@@ -11,7 +11,6 @@ from dolfinx import mesh
 from dolfinx_multiphase.io.meshed import load_with_mesh, save_with_mesh
 from dolfinx_multiphase.levelset.refinement import count_cells, imbalance, mesh_for, outgrown
 from dolfinx_multiphase.levelset.surfaces import sample_surfaces, thinnest
-from dolfinx_multiphase.optimise.symmetry import Symmetry
 from dolfinx_multiphase.study.folder import restored
 
 both_dimensions = pytest.mark.parametrize("dim", [2, 3])
@@ -63,7 +62,7 @@ def test_tags_and_a_rib_of_one_cell_come_through_refinement(dim):
     }
     start = {"void": lambda x: -1 + 0 * x[0]}
     coarse = dm.Design(grid, ["a"], keep={"a": 7}, start=start, **tags)
-    fine = coarse.on(mesh_for(coarse, 0.25 * np.sqrt(dim) / 2))
+    fine = coarse.on(mesh_for(coarse, 0.25 * np.sqrt(dim), 1, 0)[0])
     assert count_cells(fine.mesh) > 2 * count_cells(grid)
     for design in (coarse, fine):
         assert design.fraction("a").value() == pytest.approx(0.25, abs=1e-5)
@@ -77,7 +76,7 @@ def test_tags_and_a_rib_of_one_cell_come_through_refinement(dim):
 @both_dimensions
 def test_a_refined_and_a_saved_design_have_the_same_shape(dim, folder):
     design = dm.Design(unit_mesh(dim, 5), ["a"], start={"a": dm.ball([0.4] * dim, 0.33)})
-    fine = design.on(mesh_for(design, 0.1 * np.sqrt(dim)))
+    fine = design.on(mesh_for(design, 0.2 * np.sqrt(dim), 1, 0)[0])
     save_with_mesh(folder / "design.dmc", fine._V, fine._values, {"stage": 2})
     saved = load_with_mesh(folder / "design.dmc", WORLD)
     loaded, loaded._values = restored(design, saved, 1)
@@ -107,14 +106,9 @@ def test_the_thinnest_member_or_gap_is_found(dim, name):
     assert abs(normal @ (place - 0.5)) < 0.01
 
 
-def test_symmetries_are_found_and_groups_are_joined_across_ranks():
-    design = dm.Design(unit_mesh(2, 6), ["a"])
-    design = design.on(mesh_for(design, 1 / 12, everywhere=True))
-    vertices = design._vertices
-    symmetry, (x, y, _) = Symmetry(vertices, design._copies), vertices.x.T
-    assert len(symmetry.mirrors) == 4
-    symmetry.observe(np.c_[(x - 0.5) ** 2 + y])
-    assert len(symmetry.mirrors) == 1 and symmetry.averaged(x + y) == pytest.approx(0.5 + y)
+def test_groups_are_joined_across_ranks():
+    vertices = dm.Design(unit_mesh(2, 12), ["a"])._vertices
+    x, y, _ = vertices.x.T
     groups = vertices.groups((abs(x - 0.5) > 0.3) & (y < 0.4) | (y > 0.7))
     assert vertices.largest(groups) == 2
 
@@ -146,14 +140,42 @@ def test_the_imbalance_is_the_busiest_ranks_share_of_the_cells_in_use():
     assert imbalance(design) == pytest.approx(counts.max(axis=0) / counts.mean(axis=0))
 
 
-def test_one_thin_member_in_coarse_cells_calls_for_a_new_mesh():
-    block = dm.hole_lattice([0, 0], [1, 0.5], (8, 4), 0.04) & dm.box([0, 0], [1, 0.5])
-    design, h = dm.Design(unit_mesh(2, 10), ["a"], start={"a": block}), 0.02
-    design = design.on(mesh_for(design, h, everywhere=True))
-    design.level_sets[0].interpolate(block)
-    design = design.on(mesh_for(design, h))
-    design.level_sets[0].interpolate(block | dm.box([0.48, 0.4], [0.52, 0.62]))
-    surfaces = sample_surfaces(design)
-    member = surfaces[0].vertices[surfaces[0].points[:, 1] > 0.5 + h]
-    assert not outgrown(design, surfaces, member[:0], h)
-    assert outgrown(design, surfaces, member, h)
+def test_a_surface_that_leaves_the_fine_cells_calls_for_a_new_mesh():
+    design, size = (
+        dm.Design(unit_mesh(2, 16), ["a"], start={"a": lambda x: x[0] - 0.2}),
+        2**0.5 / 16,
+    )
+    design = design.on(mesh_for(design, size, 1, 0)[0])
+    assert not outgrown(design, sample_surfaces(design), size / 2)
+    design.level_sets[0].interpolate(lambda x: x[0] - 0.8)
+    assert outgrown(design, sample_surfaces(design), size / 2)
+
+
+@pytest.mark.parametrize("budget", [1500, 4000])
+def test_refinement_fills_its_budget(budget):
+    def warped(x):
+        return x + 0.2 * x * (1 - x) * np.sin(5 * x[:, ::-1] + 1)
+
+    design = dm.Design(
+        shuffled_mesh(3, 5, move=warped), ["a"], start={"a": dm.ball([0.4] * 3, 0.3)}
+    )
+    grid, level = mesh_for(design, 3**0.5 / 5, 3, 0, budget)
+    assert budget / 2 < count_cells(grid) <= budget and level < 3
+
+
+def test_a_kept_hole_between_the_vertices_is_refined_for():
+    design = dm.Design(unit_mesh(2, 8), ["a"], keep={"void": dm.ball([0.3, 0.2], 0.02)})
+    assert design.fraction("void").value() == 0
+    lost = dm.check_design(lambda design: design.fraction("a"), design).unresolved
+    assert "kept for 'void'" in lost and "lost between" in lost
+    design = design.on(mesh_for(design, 2**0.5 / 8, 0, 0)[0])
+    assert design.fraction("void").value() == pytest.approx(np.pi * 0.02**2, rel=0.1)
+    assert dm.check_design(lambda design: design.fraction("a"), design).passed
+
+
+def test_the_outline_of_tagged_cells_is_no_thin_member():
+    grid = unit_mesh(3, 4)
+    boss = mesh.locate_entities(grid, 3, lambda x: x[:2].max(axis=0) < 0.76)
+    start = {"void": lambda x: -1 + 0 * x[0]}
+    design = dm.Design(grid, ["a"], keep={"a": mesh.meshtags(grid, 3, boss, 1)}, start=start)
+    assert thinnest(design)[1] == pytest.approx(3 / np.sqrt(3), rel=0.35)

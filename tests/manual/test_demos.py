@@ -48,8 +48,8 @@ def test_a_few_iterations(name, options, first, targets, load, folder):
     assert columns["iteration"] == [0, 1, 2, 3] and min(columns["seconds"]) > 0
     assert columns["objective"][0] == pytest.approx(first, rel=0.02 if name == "fsi" else 1e-3)
     J = demo["model"](result.design)[0]
-    assert columns["objective"][-1] == pytest.approx(J.value(), rel=1e-7)
-    assert result.status == "max_iterations" and result.objective == result.check.fine[0]
+    assert result.check.coarse[0] == pytest.approx(J.value(), rel=1e-7)
+    assert result.status == "max_iterations" and result.objective == result.check.objective
     volumes = np.transpose([columns[f"volume_{i + 1}"] for i in range(len(targets))])
     misses = abs(volumes - targets).sum(axis=1)
     assert misses[-1] < 0.97 * misses[0]

@@ -194,7 +194,7 @@ def test_gmsh_and_xdmf_files_give_the_same_run_which_resumes(folder):
     assert second.objective == pytest.approx(first.objective, rel=0.01)
     # A source of 1 in the rib of the solid square: 0.1^2 (0.4 + 0.1 / 3).
     assert first.history[0].objective == pytest.approx(0.013 / 3, rel=0.02)
-    fine = first.design.on(mesh_for(first.design, 0.05))
+    fine = first.design.on(mesh_for(first.design, 0.1, 1, 0)[0])
     assert fine.tag_names["Rippe ä"] == (2, 7) and second.design.tag_names == {"clamp": (1, 3)}
 
 

@@ -10,11 +10,12 @@ from running import ROOT
 
 import dolfinx_multiphase as dm
 import ufl
+from dolfinx import fem
 from dolfinx_multiphase.levelset.surfaces import thinnest
-from dolfinx_multiphase.study import run
 
 sys.path.append(str(ROOT / "benchmarks"))
 import designs
+import solids
 
 
 def solve(problem, **settings):
@@ -55,16 +56,84 @@ def test_a_limit_on_compliance_holds_on_the_finer_mesh_from_a_slab_that_misses_t
     assert result.objective == pytest.approx(2.5**2 / 16, rel=0.2)
 
 
-def test_the_message_tells_when_the_least_thickness_holds_the_design_back():
+@pytest.mark.parametrize("thickness", [0.06, 0.12])
+@pytest.mark.parametrize("thin", ["a", "void"])
+def test_a_member_or_a_gap_keeps_its_least_thickness(thickness, thin):
     def model(design):
         x = ufl.SpatialCoordinate(design.mesh)
-        J = (1 - 10 / (1 + 9 * ((x[1] - 0.5) / 0.04) ** 2)) * dm.dx(design["a"], degree=6)
+        J = (1 - 10 / (1 + 9 * ((x[1] - 0.5) / 0.04) ** 2)) * dm.dx(design[thin], degree=6)
         return dm.ReducedFunctional(J, design.level_sets)
 
-    for thickness in (0.06, 0.12):  # The best strip is 0.08 thick.
-        settings = {"start": {"a": lambda x: abs(x[1] - 0.5) - 0.1}, "min_thickness": thickness}
-        result = dm.minimise(model, unit_mesh(2, 8), ["a"], **settings, progress=False)
-        assert ("a smaller min_thickness" in result.message) == (thickness > 0.08), result.message
+    start = {thin: lambda x: abs(x[1] - 0.5) - 0.1}
+    lengths = {"min_thickness": 0.06, "min_gap": 0.06}
+    lengths["min_gap" if thin == "void" else "min_thickness"] = thickness
+    result = dm.minimise(model, unit_mesh(2, 8), ["a"], start=start, **lengths, progress=False)
+    # The best strip is 0.08 thick.
+    assert result.converged
+    assert result.design.fraction(thin).value() == pytest.approx(max(thickness, 0.08), rel=0.1)
+
+
+def test_a_small_vessel_becomes_a_sphere():
+    result = solve(solids.vessel(8), min_thickness=0.08, max_cells=30_000)
+    assert result.converged and result.objective == pytest.approx(solids.SPHERE, rel=0.02)
+    shell = dm.Region(dm.level_set(result.design.mesh, dm.ball([0, 0, 0], 0.61)))
+    assert size(dm.dx(result.design["solid"] - shell)) < 0.02 * 0.047647
+
+
+def test_constants_and_units_change_nothing():
+    def run(added, factor):
+        def model(design):
+            x, volume = ufl.SpatialCoordinate(design.mesh), design.fraction("a")
+            density = (x[0] - 0.45) ** 2 + 2 * (x[1] - 0.52) ** 2 - 0.2
+            J = density * dm.dx(design["a"]) + fem.Constant(design.mesh, added) * ufl.dx
+            J = dm.ReducedFunctional(J, design.level_sets)
+            return factor * J + added, [volume / factor <= 0.2 / factor]
+
+        result = dm.minimise(model, unit_mesh(2, 8), ["a"], min_thickness=0.18, progress=False)
+        assert result.converged
+        return [step.reported["volume_1"] for step in result.history]
+
+    plain = run(0.0, 1)
+    assert run(100.0, 1) == pytest.approx(plain, rel=1e-6)
+    assert run(0.0, 1e9) == pytest.approx(plain, rel=1e-6)
+
+
+def test_a_design_that_cannot_move_is_not_converged():
+    settings = {"start": {"a": dm.ball([0.5, 0.5], 0.15)}, "evolve": lambda V: lambda *_: None}
+    result = dm.minimise(well, unit_mesh(2, 8), ["a"], **settings, max_iterations=150)
+    assert not result.converged and result.design.fraction("a").value() < 0.1
+
+
+def test_a_thick_design_leaves_the_solid_block():
+    result = solve(designs.cantilever(0.4, cells=6), min_thickness=0.3, max_iterations=100)
+    assert result.constraints[0] <= 0
+
+
+def test_a_body_that_loses_heat_from_its_surface_needs_no_start():
+    def model(design):
+        body = dm.Conduction(design, metal=1)
+        body.heat(1, on=base)
+        body.convection(0.2)
+        return body.compliance(), [design.fraction("metal") <= 0.2]
+
+    base = dm.box([0.375, -1], [0.625, 0.125])
+    settings = {"keep": {"metal": base}, "min_thickness": 0.1, "max_iterations": 70}
+    result = dm.minimise(model, unit_mesh(2, 8), ["metal"], **settings, progress=False)
+    # Half a disc of that area has a perimeter of 1.12, and so at least 1 / (0.2 * 1.12).
+    assert result.constraints[0] <= 0 and result.objective < 1 / (0.2 * 1.12)
+
+
+def test_a_run_that_has_seen_a_feasible_design_returns_one():
+    def evolve(phi, speed, time):
+        phi.x.array[:] -= 0.01  # It only ever grows.
+
+    def model(design):
+        return well(design), [design.fraction("a") <= 0.1]
+
+    settings = {"start": {"a": dm.ball([0.5, 0.5], 0.15)}, "evolve": lambda V: evolve}
+    result = dm.minimise(model, unit_mesh(2, 8), ["a"], **settings, max_iterations=8)
+    assert result.history[-1].constraints[0] > 0 >= result.constraints[0]
+    assert result.design.fraction("a").value() > np.pi * 0.16**2
 
 
 def test_three_phases_meet_at_the_shortest_partition():
@@ -117,7 +186,7 @@ def test_the_display_gives_stages_and_reasons(capsys):
     shown = capsys.readouterr().out
     assert result.status == "max_iterations" and len(result.history) == 21
     if result.design.mesh.comm.rank == 0:
-        assert all(words in shown for words in ("cells, of size", "steps of about", "rejected"))
+        assert all(words in shown for words in ("Densities: ", "cells, of size", "limit of 20"))
     else:
         assert not shown
 
@@ -153,12 +222,3 @@ def test_a_constraint_that_every_move_misses_by_a_little_is_met():
     # The best shape is a disc.
     assert result.converged and result.constraints[0] <= 0
     assert result.objective == pytest.approx(-0.3 * (1 - 0.3 / (2 * np.pi)), rel=5e-3)
-
-
-def test_a_crowded_stage_that_max_cells_held_back_is_refined_once_it_fits(monkeypatch):
-    # The first attempt to refine finds too many cells, and any later one counts them truly.
-    counts, count_near = [10**9], run.count_near
-    monkeypatch.setattr(run, "count_near", lambda *a: counts.pop() if counts else count_near(*a))
-    result = solve(designs.cantilever(0.1, cells=16), max_iterations=55)
-    first, last = (result.history[i].reported["cells"] for i in (0, -1))
-    assert not counts and last > 1.5 * first and "max_cells held" not in result.message

@@ -5,6 +5,8 @@ import shutil
 import signal
 import sys
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 from helpers import WORLD
@@ -74,6 +76,46 @@ def test_a_released_folder_resumes(script, folder):
         assert after[name][:5] == before[name]
         assert after[name][5] == pytest.approx(before[name][4], rel=0.15)
     assert np.all(np.diff(after["volume_2"]) < 0) and (folder / "run" / "phase_1.pvd").exists()
+
+
+def test_a_folder_of_version_2_resumes_with_its_design_and_history(folder):
+    if WORLD.rank == 0:
+        shutil.copytree(RELEASED / "cantilever", folder / "run")
+    WORLD.barrier()
+    before, problem = history(folder / "run"), designs.cantilever(0.4, cells=6)
+    settings = {"min_thickness": 0.15, "output": folder / "run", "resume": True, "progress": False}
+    # The release that wrote it reported these values.
+    same = dm.minimise(**problem, **settings, max_iterations=40)
+    assert [*same.check.coarse[:1], same.objective] == pytest.approx([89.4296, 90.765], rel=1e-4)
+    result = dm.minimise(**problem, **settings, max_iterations=60)
+    WORLD.barrier()
+    assert history(folder / "run")["objective"][:41] == before["objective"]
+    assert len(result.history) > 41 and result.objective < 90.766 and result.constraints[0] <= 0
+
+
+def test_a_resumed_run_returns_no_worse_a_design(folder):
+    def shrink(phi, speed, time):
+        phi.x.array[:] += 0.003
+
+    problem = designs.cantilever(0.4, cells=6) | {"min_thickness": 0.15, "progress": False}
+    first = dm.minimise(**problem, output=folder, max_iterations=55)
+    settings = {"resume": True, "evolve": lambda V: shrink}
+    second = dm.minimise(**problem, output=folder, **settings, max_iterations=60)
+    assert second.history[-1].objective > 1.02 * first.history[-1].objective
+    assert second.objective == pytest.approx(first.objective, rel=1e-8)
+
+
+def test_ten_steps_agree_with_one_rank_and_across_a_resume(folder):
+    def run(comm, iterations, **settings):
+        problem = designs.cantilever(0.4) | {"mesh": designs.rectangle(2, 10, comm)}
+        settings |= {"min_thickness": 0.2, "max_iterations": iterations, "progress": False}
+        return [step.objective for step in dm.minimise(**problem, **settings).history]
+
+    holes = dm.hole_lattice([0, 0], [2, 1], (4, 2), 0.21)
+    for name, start in {"densities": None, "level sets": {"solid": holes}}.items():
+        run(WORLD, 4, start=start, output=folder / name)
+        resumed = run(WORLD, 10, start=start, output=folder / name, resume=True)
+        assert resumed == pytest.approx(run(MPI.COMM_SELF, 10, start=start), rel=1e-6)
 
 
 def test_an_error_leaves_the_last_step_saved_between_checkpoints(folder):
