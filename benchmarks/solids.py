@@ -83,57 +83,6 @@ def vessel(cells: int = 12) -> Problem:
     return stiffest(set_up, 0.047647, block([1, 1, 1], cells), keep)
 
 
-def table(cells: int = 12) -> Problem:
-    """A quarter of a thin, evenly loaded plate that stands on its corners."""
-
-    def set_up(solid: dm.Elasticity) -> None:
-        solid.fix(dm.box([0.75, 0.75, -1], [2, 2, 0]))
-        solid.symmetry(plane(0))
-        solid.symmetry(plane(1))
-        solid.load((0, 0, -1), on=plane(2, 0.75))
-
-    top = dm.box([-1, -1, 0.71], [2, 2, 1])
-    return stiffest(set_up, 0.18, block([1, 1, 0.75], cells), {"solid": top})
-
-
-def two_materials(cells: int = 8) -> Problem:
-    """A short cantilever under two loads, with a tenth each of a stiff and a soft material."""
-
-    def model(design: dm.Design) -> tuple:
-        solid = dm.Elasticity(design, stiff=UNIT, soft=dm.Isotropic(young=0.33, poisson=0.3))
-        solid.fix(plane(0))
-        solid.load((0, 0, -1), on=pad, case="down")
-        solid.load((0, 0.5, 0), on=pad, case="sideways")
-        return solid.compliance(), [design.fraction(name) <= 0.1 for name in design]
-
-    pad, names = dm.box([1.375, 0.375, 0.375], [2, 0.625, 0.625]), ("stiff", "soft")
-    mesh = block([1.5, 1, 1], cells)
-    return {
-        "model": model,
-        "mesh": mesh,
-        "phases": names,
-        "keep": {names: pad},
-        "min_thickness": 0.1,
-    }
-
-
-def heat_sink(cells: int = 10) -> Problem:
-    """A quarter of a conductor that drains a heated cube through the middle of its base."""
-
-    def model(design: dm.Design) -> tuple:
-        body = dm.Conduction(design, metal=1, void=0.005)
-        body.fix(dm.box([-1, -1, -1], [0.2, 0.2, 0]))
-        body.source(1)
-        return body.compliance(), [design.fraction("metal") <= 0.1]
-
-    return {
-        "model": model,
-        "mesh": block([1, 1, 1], cells),
-        "phases": ["metal"],
-        "min_thickness": 0.08,
-    }
-
-
 def _write_clevis(path: str) -> None:
     """Mesh the envelope of a clevis, in millimetres, with bosses round its bolts and its pin."""
     gmsh.initialize(interruptible=False)

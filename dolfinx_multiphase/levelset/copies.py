@@ -84,6 +84,20 @@ class Copies:
         shares = np.einsum("pv,p...->pv...", weights, amounts[vertices.owned])
         return vertices.with_ghosts(remote.added(shares.reshape(weights.size, *amounts.shape[1:])))
 
+    def shared(self, derivatives: np.ndarray, areas: np.ndarray) -> np.ndarray:
+        """Share derivatives out evenly, by area, among all the copies of each piece of surface.
+
+        The totals are kept. Where the originals are not vertices, :meth:`collected` spreads a
+        copy's part wider than the original's. The two cancel as they should only in a local mean.
+        """
+        if not self:
+            return derivatives
+        vertices = self._vertices
+        sweeps = int(vertices.largest(np.count_nonzero(self._originals[0], axis=1)) > 1)
+        amounts, sizes = (vertices.spread(self.collected(a), sweeps) for a in (derivatives, areas))
+        densities = amounts / np.where(sizes > 0, sizes, np.inf)
+        return areas * self.copied(vertices.mean(densities, sweeps))
+
     def united(self, shape: np.ndarray) -> np.ndarray:
         """Return the level set of the least region with the symmetry that holds a shape."""
         if not self:

@@ -154,6 +154,11 @@ class Vertices:
             flat = self.summed(self._weights @ flat)
         return flat.reshape(values.shape)
 
+    def spread(self, amounts: np.ndarray, times: int = 1) -> np.ndarray:
+        """Apply the transpose of :meth:`mean`, which shares amounts out and keeps their total."""
+        degrees = self._degrees.reshape(-1, *[1] * (amounts.ndim - 1))
+        return degrees * self.mean(amounts / degrees, times)
+
     @cached_property
     def volumes(self) -> np.ndarray:
         """The integral of each vertex's hat function."""

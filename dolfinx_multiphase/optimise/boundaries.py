@@ -32,7 +32,7 @@ MOMENTUM = 0.85
 
 #: The cost of all the surfaces, over that of the rarest phase's volume, at the mean sensitivity.
 #: Ripples of a few cells gain a stiffness that a finer mesh takes away, and this outweighs it.
-TENSION = 0.06
+TENSION = 0.07
 
 #: The least share of the domain that counts for that, or a phase that vanishes would switch it off.
 VANISHED = 0.02
@@ -132,8 +132,8 @@ class Boundaries:
     def _derivative(self, J: ufl.Form) -> np.ndarray:
         return self._columns(shape_gradient(J, self.design.level_sets), self.design.level_sets)
 
-    def linearise(self, functionals: Sequence[Functional]) -> Linearisation:
-        """Differentiate the functionals by the variables."""
+    def linearise(self, functionals: Sequence[Functional], weight: float) -> Linearisation:
+        """Differentiate the functionals, given the heaviest constraint's last weight."""
         design, vertices = self.design, self.design._vertices
         columns = [self._columns(f.gradient(), f.level_sets) for f in functionals]
         growth = list(map(self._derivative, self._volumes))
@@ -153,9 +153,13 @@ class Boundaries:
         works += [relative(vertices, d, volumes) for d in solved]
         work = np.abs(works or [volumes]).sum(axis=(0, 2))
         surfaces = self.surfaces()
-        push = thickness.push(design, surfaces, self._limits, growth, curvature, stiffening, work)
+        push = thickness.push(
+            design, surfaces, self._limits, growth, curvature, stiffening, work, weight
+        )
         penalty = tension * curvature - COMPLIANCE * stiffening
         stack = np.stack([*columns, volumes, penalty, push], axis=2)
+        # The plain chain rule would exploit the error with which a copy is interpolated.
+        stack = design._copies.shared(stack, volumes[..., None])
 
         # Values that a kept part or a covered load holds do not move.
         values, nudge = design._values, 1e-3 * self._spacing

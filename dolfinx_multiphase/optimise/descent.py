@@ -78,6 +78,9 @@ class Memory:
     Attributes:
         multipliers: The constraints' Lagrange multipliers.
         reach: The most that each functional changes, to first order, in the longest move.
+        expected: The change in each constraint that the last move predicted.
+        bias: The running mean of the error in that, which the next move makes up for.
+        weight: How many times the heaviest constraint outweighed the objective.
         steps: The number of moves.
         movable: Whether any variable changes the design.
         sensitivity: The Lagrangian's mean sensitivity, which may rise at once but falls slowly.
@@ -90,6 +93,9 @@ class Memory:
 
     multipliers: list[float]
     reach: list[float]
+    expected: list[float]
+    bias: list[float]
+    weight: float = 1.0
     steps: int = 0
     movable: bool = True
     sensitivity: float = 0.0
@@ -120,7 +126,8 @@ class Descent:
         self._total, self._unequal = vertices.total, unequal
         self._longest, self._momentum = longest, momentum
         self.arrays = np.zeros((len(vertices), count, 3)) + np.array([0, 1, 0])
-        self.memory = Memory([0.0] * len(unequal), [0.0] * (1 + len(unequal)))
+        zeros = [0.0] * len(unequal)
+        self.memory = Memory(zeros, [0.0, *zeros], zeros, zeros)
 
     def _sum(self, values: np.ndarray) -> np.ndarray:
         return self._total(values).sum(axis=0)
@@ -145,7 +152,10 @@ class Descent:
         # Each functional is scaled to a mean sensitivity of 1, so its units drop out.
         scales, reach = np.where(sizes > 0, sizes, 1) / volume, longest * sizes
         d, lengths = model.derivatives / scales, longest * limits
-        wanted, most = constraints + self._unequal * MARGIN * reach[1:], SHARE * reach[1:]
+        wanted, most = (
+            constraints + memory.bias + self._unequal * MARGIN * reach[1:],
+            SHARE * reach[1:],
+        )
         wanted = np.clip(wanted, np.where(self._unequal, -np.inf, -most), most) / scales[1:]
         carried = np.clip(self._momentum * previous, -SHARE * longest, SHARE * longest)
         weights = np.clip(np.r_[1, memory.multipliers] * scales / scales[0], -HEAVIEST, HEAVIEST)
@@ -174,20 +184,32 @@ class Descent:
             memory,
             multipliers=(weights[1:] * scales[0] / scales[1:]).tolist(),
             reach=reach.tolist(),
+            expected=self._sum(model.derivatives * self.arrays[..., :1])[1:].tolist(),
+            weight=float(abs(weights[1:]).max(initial=0) * (sizes[0] > 0)),
             steps=memory.steps + 1,
             sensitivity=float(sensitivity * scales[0] * (sizes[0] > 0)),
             residual=float(self._sum(model.volumes * (limits * mean_speed) ** 2) / volume) ** 0.5,
         )
         return self.arrays[..., 0]
 
-    def made(self, share: float, changes: np.ndarray) -> None:
-        """Note what share of the move was made, and how the functionals changed. Not collective."""
+    def made(self, share: float, changes: np.ndarray, same: bool) -> None:
+        """Learn from a move. Not collective.
+
+        Args:
+            share: The share of it that was made.
+            changes: How the functionals changed.
+            same: Whether the functionals themselves are the same as before the move.
+        """
         memory, (fall, rise, lowest) = self.memory, CEILING
         # A change that is lost beside the reach is rounding, or the error of redistancing.
         change, noise = np.r_[1, memory.multipliers] @ changes, MARGIN * memory.reach[0]
-        turned = memory.falling and change > noise
+        turned = same and memory.falling and change > noise
         ceiling = float(np.clip(memory.ceiling * (fall if turned else rise), lowest, 1))
-        self.memory = replace(memory, ceiling=ceiling, falling=bool(change < 0))
+        # A larger error than this is a jump, as when a member breaks, and will not come again.
+        most = (1 - PAST) * SHARE * np.array(memory.reach[1:])
+        errors = np.clip(changes[1:] - share * np.array(memory.expected), -most, most)
+        bias = (PAST * np.array(memory.bias) + (1 - PAST) * errors).tolist()
+        self.memory = replace(memory, bias=bias, ceiling=ceiling, falling=bool(change < 0))
         self.arrays = self.arrays * [share, 1, 1]
 
 

@@ -11,12 +11,12 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from dolfinx_multiphase.levelset.design import Design
-from dolfinx_multiphase.levelset.surfaces import OUTSIDE, Samples, material_surface
+from dolfinx_multiphase.levelset.surfaces import OUTSIDE, Samples, material_surface, sample_surfaces
 from dolfinx_multiphase.levelset.vertices import Vertices
 from dolfinx_multiphase.parallel import total
 
-#: A feature that is too thin by this share is pushed out at full speed. The objective thins it at
-#: about 0.7 of that at most, and the aim is a fifth of this over the limit, so it keeps over 0.9.
+#: A feature that is too thin by this share is pushed out at twice full speed; up to half of it the
+#: push is linear, and then quadratic. The aim is a fifth of this over the limit.
 SHORTFALL = 0.15
 
 #: The cosines of the angle between two surfaces at which the penalty starts, and is whole: 45 and
@@ -30,12 +30,19 @@ END_TENSION = 0.25
 #: Material is at rest, as in a stub, below this share of the mean sensitivity.
 AT_REST = 0.02
 
+#: Where members at the least thickness take more material than there is, a constraint comes to
+#: outweigh the objective. Between these weights, what counts as at rest rises to about the mean.
+SCARCE = 4.0, 10.0
+
 #: A gap may close if that lowers the compliance at this many times the mean rate. A round hole
 #: under uniaxial stress has a mean of three times the rate beside it, and a crack far more.
 CLOSING = 4.0
 
 #: A separate piece of a phase is a speck if it fits in a cube of this many least thicknesses.
 SPECK = 1.5
+
+#: The share of a surface that may be too thin in a finished design, as at tapered ends and edges.
+TAPERS = 0.04
 
 
 def shortfalls(vertices: Vertices, samples: Samples, least: float, layer: bool) -> np.ndarray:
@@ -85,6 +92,41 @@ def _beside_specks(design: Design, limits: np.ndarray) -> np.ndarray:
     return vertices.mean(marks) > 0
 
 
+def _bodies(design: Design, surfaces: list[Samples], limits: np.ndarray) -> list[tuple]:
+    """List what has a least thickness: each phase, and several materials together.
+
+    Returns:
+        Each one's name, surface, limit, whether only its layers count, and the vertices that count.
+    """
+    vertices, names = design._vertices, design._layout.names
+    # A kept part is as thick as the user drew it. Gaps beside it still count.
+    free = np.ones(len(vertices), bool)
+    for key, part in design._kept.items():
+        free &= (part.values > vertices.sizes / 2) | (key == ("void",))
+    bodies = [
+        (repr(name), samples, least, len(names) > 2 and name != "void", free | (name == "void"))
+        for name, samples, least in zip(names, surfaces, limits)
+    ]
+    if len(names) > 2 and "void" in names:
+        bodies.append(("the material", material_surface(surfaces), limits[0], False, free))
+    return bodies
+
+
+def too_thin(design: Design, limits: np.ndarray) -> str:
+    """Say what is clearly thinner than its limit, kept parts aside, if anything is. Collective."""
+    vertices, faults = design._vertices, []
+    kept = np.min([vertices.sizes, *(abs(part.values) for part in design._kept.values())], axis=0)
+    for name, samples, least, layer, counted in _bodies(design, sample_surfaces(design), limits):
+        thin = shortfalls(vertices, samples, (1 - SHORTFALL) * least, layer) > 0
+        thin &= (counted & (kept > vertices.sizes / 2))[samples.vertices].all(axis=1)
+        area, whole = total(vertices.comm, [samples.areas @ thin, samples.areas.sum()])
+        if area > TAPERS * whole:
+            faults.append(
+                f"{name} is thinner than {least:.3g} on {area / whole:.0%} of its surface"
+            )
+    return ", ".join(faults)
+
+
 def push(
     design: Design,
     surfaces: list[Samples],
@@ -93,6 +135,7 @@ def push(
     curvature: np.ndarray,
     stiffening: np.ndarray,
     work: np.ndarray,
+    weight: float,
 ) -> np.ndarray:
     """Return the penalty's descent, as a speed times each variable's volume. Collective.
 
@@ -106,25 +149,20 @@ def push(
         curvature: The derivative of the surfaces' area.
         stiffening: Minus the derivative of the compliance, with a mean size of 1 per unit volume.
         work: At each vertex, the sum of the sizes of all the states' derivatives, scaled alike.
+        weight: How many times the heaviest constraint outweighs the objective.
     """
-    vertices, names = design._vertices, design._layout.names
+    vertices = design._vertices
 
     def nearby(amounts: np.ndarray, sizes: np.ndarray, times: int = 1) -> np.ndarray:
         return _ratio(*vertices.mean(np.c_[amounts, sizes], times).T)
 
-    # A kept part is as thick as the user drew it. Gaps beside it still count.
-    free = np.ones(len(vertices), bool)
-    for key, part in design._kept.items():
-        free &= (part.values > vertices.sizes / 2) | (key == ("void",))
-    bodies = [
-        (samples, rate, least, len(names) > 2 and name != "void", free | (name == "void"))
-        for samples, rate, least, name in zip(surfaces, growth, limits, names)
-    ]
-    if len(names) > 2 and "void" in names:
-        bodies.append((material_surface(surfaces), -growth[-1], limits[0], False, free))
     result = np.zeros_like(curvature)
-    for samples, rate, least, layer, counted in bodies:
+    # The last rate is that of all the material together.
+    for (_, samples, least, layer, counted), rate in zip(
+        _bodies(design, surfaces, limits), [*growth, -growth[-1]]
+    ):
         short = shortfalls(vertices, samples, least * (1 + SHORTFALL / 5), layer)
+        short *= np.maximum(2 * short / SHORTFALL, 1)
         amounts = np.c_[short, np.ones(len(short))] * samples.areas[:, None]
         sums, areas = vertices.summed(samples.interpolation(len(vertices)).T @ amounts).T
         force = rate * _ratio(counted * sums, areas)[:, None]
@@ -132,5 +170,6 @@ def push(
         loss = -nearby((stiffening * np.sign(rate)).sum(axis=1), abs(rate).sum(axis=1))
         result += np.interp(loss, [CLOSING / 2, CLOSING], [1, 0])[:, None] * force
     working = nearby(work, np.abs(growth).sum(axis=(0, 2)) / 2)
-    held = np.interp(working, [AT_REST / 2, AT_REST], [0, 1]) * ~_beside_specks(design, limits)
+    rest = np.interp(weight, SCARCE, [AT_REST, 2])
+    held = np.interp(working, [rest / 2, rest], [0, 1]) * ~_beside_specks(design, limits)
     return held[:, None] * result / SHORTFALL

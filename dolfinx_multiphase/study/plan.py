@@ -17,7 +17,7 @@ ACROSS = {2: 2.0, 3: 1.4}
 
 #: No stage lets a member or gap have fewer vertex spacings across it, by dimension. With fewer,
 #: members turn to beads, and the ghost penalty carries load over gaps.
-THINNEST = {2: 2.4, 3: 2.0}
+THINNEST = {2: 2.4, 3: 1.7}
 
 #: The default limit on the cells of a stage, by dimension: a second or a few for each solve.
 MAX_CELLS = {2: 150_000, 3: 250_000}

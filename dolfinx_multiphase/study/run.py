@@ -43,7 +43,7 @@ logger = logging.getLogger(__name__)
 RETRIES = 3
 
 #: A start keeps its topology if it misses no constraint by over this share of its size. One that
-#: has to shed more, such as a lattice of holes, only biases the densities.
+#: has to shed more, such as a lattice of holes, or that misses a load, only biases the densities.
 NEARLY = 0.25
 
 
@@ -90,7 +90,7 @@ class Run:
         old, stage = getattr(self, "_stage", None), Stage(self._model, design)
         if stage.covered and old is None:
             self._say("Some loaded facets lie on no kept part, so material is kept on them.")
-        if starts.reconnect(design, stage.connections):
+        if grown := starts.reconnect(design, stage.connections):
             self._say("A kept part had no path to a support, so the material was grown to it.")
         plan, level = self._plan, self._level
         stage.sharpen(plan.thicknesses(level), plan.spacing(level), self._tools)
@@ -102,7 +102,7 @@ class Run:
             )
             if not old.relaxed:
                 starts.hand_over(old.instance, stage.instance)
-        self._stage = stage
+        self._stage, self._grown = stage, grown
         del old
         gc.collect()  # A mesh and its factorisations are held in cycles, and are large.
         return stage
@@ -139,7 +139,10 @@ class Run:
         if (walled := starts.walled_phase(stage.instance) == 0) and not has_surface(design):
             starts.inset(design)
         if (start or walled) and has_surface(design):
-            if walled or np.all(stage.violations() < NEARLY * stage.instance.magnitudes()[1:]):
+            if walled or (
+                not self._grown
+                and np.all(stage.violations() < NEARLY * stage.instance.magnitudes()[1:])
+            ):
                 self._announce()
                 return self._record((0.0, 0), started)
         # Some models have no value on the solid domain, as when heat leaves by the free surface.
@@ -330,6 +333,8 @@ class Run:
             else:
                 if status == "max_iterations":
                     results.append(self._judged(status))
+                elif results and results[-1].converged:
+                    results = results[-1:]
                 status = "stalled" if status != "max_iterations" else status
                 self._stage.notes = ["An earlier design is better than the last."]
                 if self._feasible and all(r.check and r.check.unmet for r in results):

@@ -10,7 +10,7 @@ from dolfinx_multiphase.levelset.design import Design
 from dolfinx_multiphase.optimise.boundaries import Boundaries
 from dolfinx_multiphase.optimise.connections import Connections
 from dolfinx_multiphase.optimise.densities import Densities
-from dolfinx_multiphase.optimise.descent import Descent
+from dolfinx_multiphase.optimise.descent import MARGIN, Descent
 from dolfinx_multiphase.optimise.islands import Islands
 from dolfinx_multiphase.problems import SolveError
 from dolfinx_multiphase.study import starts
@@ -128,8 +128,10 @@ class Stage:
         # A violation counts by the number of full moves that it would take to remove.
         moves = violations / np.maximum(memory.reach[1:], np.finfo(float).tiny ** 0.5)
         merits = [memory.residual + moves.sum(), np.inf if moves.any() else self._values()[0]]
-        progress.stale = 0 if np.any(np.less(merits, progress.lowest)) else progress.stale + 1
-        progress.lowest = np.minimum(merits, progress.lowest).tolist()
+        if np.any(np.add(merits, MARGIN * np.array([1, memory.reach[0]])) < progress.lowest):
+            progress.lowest, progress.stale = np.minimum(merits, progress.lowest).tolist(), 0
+        else:
+            progress.stale += 1
         dim = self.design._vertices.dim
         across = self.design._volume ** (1 / dim) / self.variables.unit * dim**0.5
         bound = np.clip(STATIONARY[0] * memory.steps / across, *STATIONARY)
@@ -151,17 +153,20 @@ class Stage:
         ):
             return "stalled"
         before, values = self.state(), self._values()
-        move = descent.move(variables.linearise(self.instance.functionals), values[1:])
+        functionals = self.instance.functionals
         if isinstance(variables, Densities):
+            move = descent.move(variables.linearise(functionals), values[1:])
             variables.penalise(descent.memory.multipliers)
-        elif status := self._status(final):
-            self.restore(*before)
-            return status
+        else:
+            move = descent.move(variables.linearise(functionals, descent.memory.weight), values[1:])
+            if status := self._status(final):
+                self.restore(*before)
+                return status
         start, loose = variables.values, self.connections.loose()
         for trial in range(HALVINGS + 1):
             variables.advance(move / 2**trial)
             if not (fault := self._fault(loose)):
-                descent.made(2.0**-trial, 0 * values if self.relaxed else self._values() - values)
+                descent.made(2.0**-trial, self._values() - values, same=not self.relaxed)
                 length = self.design._vertices.largest(abs(move)) / 2**trial
                 return length / variables.unit, trial + 1
             self.notes.append(f"A move was rejected: {fault}")

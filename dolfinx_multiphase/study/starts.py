@@ -30,7 +30,7 @@ RAREST = 0.1
 
 
 #: Nor is a phase favoured so much that it gains over this share of its volume, which fills holes.
-SWELLING = 0.4
+SWELLING = 0.7
 
 
 def sharpen(design: Design, shares: np.ndarray) -> None:

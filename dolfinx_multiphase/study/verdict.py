@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dolfinx_multiphase.optimise import Step
+from dolfinx_multiphase.optimise.thickness import too_thin
 from dolfinx_multiphase.study.check import checked, count_pieces
 from dolfinx_multiphase.study.models import Instance, Model
 from dolfinx_multiphase.study.result import Result
@@ -32,7 +33,9 @@ def judged(
         held: Those that the mesh allowed.
     """
     check, iterations = checked(model, instance), len(history) - 1
-    faults = "; ".join(filter(None, [check.unmet, check.unresolved]))
+    faults = "; ".join(
+        filter(None, [check.unmet, too_thin(instance.design, limits), check.unresolved])
+    )
     if status == "converged" and faults:
         status = "unresolved" if check.unresolved else "constraints_unmet"
     message = {
@@ -57,17 +60,15 @@ def judged(
 
 
 def best_of(results: Sequence[Result]) -> Result:
-    """Return the best of some checked results."""
+    """Return the best of some checked results: a feasible one, with the least objective.
+
+    The change on the finer mesh counts against an unresolved design, and for a converged one.
+    """
 
     def rank(result: Result) -> tuple:
-        assert result.check is not None
         check = result.check
-        doubt = abs(check.fine[0] - check.coarse[0]) * result.converged
-        return (
-            np.isnan(check.objective),
-            bool(check.unmet),
-            bool(check.unresolved),
-            check.objective - doubt,
-        )
+        assert check is not None
+        doubt = abs(check.fine[0] - check.coarse[0]) * (bool(check.unresolved) - result.converged)
+        return np.isnan(check.objective), bool(check.unmet), check.objective + doubt
 
     return min(results, key=rank)

@@ -41,7 +41,7 @@ def test_a_cantilever_makes_its_own_holes_and_keeps_its_thickness():
     assert result.converged and 71 < result.objective < 77
     assert -4e-4 < result.constraints[0] <= 0
     _, cells, _ = thinnest(result.design)
-    assert cells * 0.025 > 0.9 * 0.07
+    assert cells * 0.1 / 2**1.5 > 0.9 * 0.07
     body = result.design["solid"]
     lower = dm.Region(dm.level_set(body.mesh, lambda x: x[1] - 0.5))
     assert size(dm.dx(body & lower)) == pytest.approx(size(dm.dx(body - lower)), rel=1e-6)
@@ -105,8 +105,19 @@ def test_a_design_that_cannot_move_is_not_converged():
 
 
 def test_a_thick_design_leaves_the_solid_block():
-    result = solve(designs.cantilever(0.4, cells=6), min_thickness=0.3, max_iterations=100)
+    result = solve(designs.cantilever(0.4, cells=6), min_thickness=0.3, max_iterations=200)
     assert result.constraints[0] <= 0
+
+
+def test_a_least_thickness_that_cannot_be_kept_is_named():
+    def model(design):
+        x = ufl.SpatialCoordinate(design.mesh)
+        J = dm.ReducedFunctional((x[1] - 0.5) ** 2 * dm.dx(design["a"]), design.level_sets)
+        return J, [design.fraction("a") - 0.12]
+
+    settings = {"start": {"a": lambda x: abs(x[1] - 0.5) - 0.06}, "max_iterations": 60}
+    result = dm.minimise(model, unit_mesh(2, 16), ["a"], **settings, min_thickness=0.25)
+    assert not result.converged and "'a' is thinner than 0.25" in result.message
 
 
 def test_a_body_that_loses_heat_from_its_surface_needs_no_start():

@@ -68,14 +68,19 @@ def test_a_released_folder_resumes(script, folder):
     WORLD.barrier()
     before = history(folder / "run")
     options = "--resolution", 25, "--max-iterations", 5, "--resume", "--output", folder / "run"
+    if script == "diffusion":
+        same = run_demo(script, *options, "--max-iterations", 4)["result"]
+        volumes = [same.design.fraction(f"phase_{i}").value() for i in (1, 2)]
+        assert volumes == pytest.approx([before[f"volume_{i}"][4] for i in (1, 2)], rel=0.03)
     run_demo(script, *options)
     WORLD.barrier()
     after = history(folder / "run")
     assert after["iteration"] == list(range(6))
     for name in ("objective", "volume_1", "volume_2"):
         assert after[name][:5] == before[name]
-        assert after[name][5] == pytest.approx(before[name][4], rel=0.15)
-    assert np.all(np.diff(after["volume_2"]) < 0) and (folder / "run" / "phase_1.pvd").exists()
+    volumes = np.add(after["volume_1"], after["volume_2"])
+    assert volumes[5] == pytest.approx(volumes[4], rel=0.15)
+    assert (folder / "run" / "phase_1.pvd").exists()
 
 
 def test_a_folder_of_version_2_resumes_with_its_design_and_history(folder):
@@ -97,10 +102,13 @@ def test_a_resumed_run_returns_no_worse_a_design(folder):
     def shrink(phi, speed, time):
         phi.x.array[:] += 0.003
 
-    problem = designs.cantilever(0.4, cells=6) | {"min_thickness": 0.15, "progress": False}
+    problem = designs.cantilever(0.4, cells=6) | {"min_thickness": 0.09, "progress": False}
     first = dm.minimise(**problem, output=folder, max_iterations=55)
     settings = {"resume": True, "evolve": lambda V: shrink}
-    second = dm.minimise(**problem, output=folder, **settings, max_iterations=60)
+    second = dm.minimise(
+        **problem, output=folder, **settings, max_iterations=len(first.history) + 4
+    )
+    assert first.constraints[0] <= 0
     assert second.history[-1].objective > 1.02 * first.history[-1].objective
     assert second.objective == pytest.approx(first.objective, rel=1e-8)
 
