@@ -16,7 +16,7 @@ from dolfinx_multiphase.levelset.vertices import Vertices
 from dolfinx_multiphase.parallel import total
 
 #: A feature that is too thin by this share is pushed out at twice full speed; up to half of it the
-#: push is linear, and then quadratic. The aim is a fifth of this over the limit.
+#: push is linear, and then quadratic. The objective alone thins it by under a tenth.
 SHORTFALL = 0.15
 
 #: The cosines of the angle between two surfaces at which the penalty starts, and is whole: 45 and
@@ -161,7 +161,7 @@ def push(
     for (_, samples, least, layer, counted), rate in zip(
         _bodies(design, surfaces, limits), [*growth, -growth[-1]]
     ):
-        short = shortfalls(vertices, samples, least * (1 + SHORTFALL / 5), layer)
+        short = shortfalls(vertices, samples, least, layer)
         short *= np.maximum(2 * short / SHORTFALL, 1)
         amounts = np.c_[short, np.ones(len(short))] * samples.areas[:, None]
         sums, areas = vertices.summed(samples.interpolation(len(vertices)).T @ amounts).T

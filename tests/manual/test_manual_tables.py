@@ -107,3 +107,17 @@ def test_a_new_demo_becomes_a_page_and_a_notebook(pictured, tmp_path):
     order = ["# A title", "$$x^2$$", "<new.ipynb>", "\n## A section", "python\nraise SystemExit"]
     assert sorted(order, key=page.index) == order and ("new.png" in page) == pictured
     assert jupytext.read(pages / "new.ipynb").cells[-1].source == "raise SystemExit"
+
+
+def test_the_optimisers_constants_are_those_of_the_code():
+    lines = (ROOT / "docs" / "descent.md").read_text().splitlines()
+    rows = [line.split("|")[1:3] for line in lines if line.startswith("| `")]
+    assert rows
+    for names, listed in rows:
+        values = []
+        for module, *path in (name.split(".") for name in NAME.findall(names)):
+            (file,) = (ROOT / "dolfinx_multiphase").glob(f"*/{module}.py")
+            name = f"dolfinx_multiphase.{file.parent.name}.{module}"
+            value = reduce(getattr, path, importlib.import_module(name))
+            values += np.ravel(list(value.values()) if isinstance(value, dict) else value).tolist()
+        assert numbers_in(listed) == values, names
