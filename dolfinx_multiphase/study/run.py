@@ -139,17 +139,23 @@ class Run:
         if (walled := starts.walled_phase(stage.instance) == 0) and not has_surface(design):
             starts.inset(design)
         if (start or walled) and has_surface(design):
-            if walled or (
-                not self._grown
-                and np.all(stage.violations() < NEARLY * stage.instance.magnitudes()[1:])
-            ):
+            near = np.all(stage.violations() < NEARLY * stage.instance.magnitudes()[1:])
+            if walled or (near and not self._grown):
                 self._announce()
                 return self._record((0.0, 0), started)
         # Some models have no value on the solid domain, as when heat leaves by the free surface.
         with suppress(SolveError):
             stage.instance.values()
             self._record((0.0, 0), started, save=False)
-        self._relax()
+        try:
+            stage.relax(self._plan.limits.max())
+        except (TypeError, ValueError, ArithmeticError, RuntimeError) as error:
+            if not self.history:
+                raise
+            self._say(f"The model cannot be relaxed to densities, so it gets no new holes: {error}")
+            if not has_surface(design):
+                starts.inset(design)
+        self._announce()
         self._save() if self.history else self._record((0.0, 0), started)
 
     def resume(self, design: Design, saved_layout: Layout | None) -> None:

@@ -76,9 +76,12 @@ class Stage:
         self.progress, self.notes = Progress([0.0] * len(self.instance.constraints)), list[str]()
 
     def relax(self, thickness: float) -> None:
-        """Take densities as the variables."""
-        self._use(Densities(self.design, thickness, starts.walled_phase(self.instance)))
-        self.instance = instantiate(self._model, self.variables.design, relaxed=True)
+        """Take densities as the variables. If the model fails on them, nothing is changed."""
+        densities = Densities(self.design, thickness, starts.walled_phase(self.instance))
+        instance = instantiate(self._model, densities.design, relaxed=True)
+        densities.linearise(instance.functionals)
+        self.instance = instance
+        self._use(densities)
 
     def sharpen(self, limits: np.ndarray, spacing: float, tools: Tools) -> None:
         """Take the level sets as the variables."""

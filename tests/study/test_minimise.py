@@ -98,6 +98,17 @@ def test_constants_and_units_change_nothing():
     assert run(0.0, 1e9) == pytest.approx(plain, rel=1e-6)
 
 
+def test_a_model_that_cannot_be_relaxed_shrinks_from_the_solid(capsys):
+    def model(design):
+        if dm.dx(design["a"]).subdomain_id() == "everywhere":
+            raise TypeError("This model looks into its measures.")
+        return well(design)
+
+    result = dm.minimise(model, unit_mesh(2, 8), ["a"])
+    assert result.converged and result.objective == pytest.approx(-np.pi * 0.3**4 / 2, rel=0.01)
+    assert ("looks into" in capsys.readouterr().out) == (result.design.mesh.comm.rank == 0)
+
+
 def test_a_design_that_cannot_move_is_not_converged():
     settings = {"start": {"a": dm.ball([0.5, 0.5], 0.15)}, "evolve": lambda V: lambda *_: None}
     result = dm.minimise(well, unit_mesh(2, 8), ["a"], **settings, max_iterations=150)
