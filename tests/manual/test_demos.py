@@ -54,6 +54,13 @@ def test_a_few_iterations(name, options, first, targets, load, folder):
     misses = abs(volumes - targets).sum(axis=1)
     assert misses[-1] < 0.97 * misses[0]
     assert load is None or columns["load"] == pytest.approx([load] * 4, rel=1e-12)
+    # Three steps leave a blur, so the gradient is tested on a hole and an inclusion.
+    design = result.design
+    low, high = (corner[: design._vertices.dim] for corner in design._vertices.bounds())
+    radius = (0.113 if len(low) == 2 else 0.283) * min(high - low)
+    centres = [low + (high - low) * np.array([x, 0.311, 0.427])[: len(low)] for x in (0.383, 0.617)]
+    names = [("void",), (design.phases[1],)]
+    design._start({name: [dm.ball(x, radius)] for name, x in zip(names, centres)})
     results = [dm.taylor_test(J, phi, steps=STEPS) for phi in J.level_sets]
     # The level set of a phase that is yet to appear has no effect, so it has no order.
     orders = [order(r, 1e-10 * J.value()) for r in results if abs(r.derivative) > 1e-10 * J.value()]

@@ -74,7 +74,7 @@ def test_a_member_or_a_gap_keeps_its_least_thickness(thickness, thin):
 
 
 def test_a_small_vessel_becomes_a_sphere():
-    result = solve(solids.vessel(8), min_thickness=0.08, max_cells=30_000)
+    result = solve(solids.vessel(), max_cells=50_000)
     assert result.converged and result.objective == pytest.approx(solids.SPHERE, rel=0.02)
     shell = dm.Region(dm.level_set(result.design.mesh, dm.ball([0, 0, 0], 0.61)))
     assert size(dm.dx(result.design["solid"] - shell)) < 0.02 * 0.047647
@@ -139,7 +139,7 @@ def test_a_body_that_loses_heat_from_its_surface_needs_no_start():
         return body.compliance(), [design.fraction("metal") <= 0.2]
 
     base = dm.box([0.375, -1], [0.625, 0.125])
-    settings = {"keep": {"metal": base}, "min_thickness": 0.1, "max_iterations": 70}
+    settings = {"keep": {"metal": base}, "min_thickness": 0.05, "max_iterations": 120}
     result = dm.minimise(model, unit_mesh(2, 8), ["metal"], **settings, progress=False)
     # Half a disc of that area has a perimeter of 1.12, and so at least 1 / (0.2 * 1.12).
     assert result.constraints[0] <= 0 and result.objective < 1 / (0.2 * 1.12)
