@@ -154,7 +154,7 @@ class Run:
                 raise
             self._say(f"The model cannot be relaxed to densities, so it gets no new holes: {error}")
             if not has_surface(design):
-                starts.inset(design)
+                starts.inset(design, stage.connections.supports)
         self._announce()
         self._save() if self.history else self._record((0.0, 0), started)
 
@@ -258,6 +258,9 @@ class Run:
         fine = self._meshed(outline, min(self._level + 1, self._plan.last))
         starts.sharpen(fine, interpolated(design._vertices, shares, fine._vertices.x))
         self._adopt(fine)
+        if self._grown and not has_surface(fine):
+            # Joining up a blur has filled the domain.
+            starts.inset(fine, self._stage.connections.supports)
         return [densities.design.fraction(name).value() for name in design._layout.names]
 
     def _refine(self, level: float) -> bool:

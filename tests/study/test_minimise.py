@@ -5,12 +5,12 @@ import sys
 
 import numpy as np
 import pytest
-from helpers import size, unit_mesh
+from helpers import WORLD, size, unit_mesh
 from running import ROOT
 
 import dolfinx_multiphase as dm
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from dolfinx_multiphase.levelset.surfaces import thinnest
 
 sys.path.append(str(ROOT / "benchmarks"))
@@ -116,7 +116,14 @@ def test_a_design_that_cannot_move_is_not_converged():
 
 
 def test_a_thick_design_leaves_the_solid_block():
-    result = solve(designs.cantilever(0.4, cells=6), min_thickness=0.3, max_iterations=200)
+    def model(design):
+        solid = dm.Elasticity(design, steel=dm.Isotropic(1, 0.3))
+        solid.fix(lambda x: x[0] < 1e-9)
+        solid.load((0, -1), on=dm.box([2, 0.4], [3, 0.6]))
+        return solid.compliance(), [design.fraction("steel") <= 0.4]
+
+    plate = mesh.create_rectangle(WORLD, [[0, 0], [2, 1]], [12, 6])
+    result = dm.minimise(model, plate, ["steel"], min_thickness=0.3, progress=False)
     assert result.constraints[0] <= 0
 
 
