@@ -37,6 +37,10 @@ TENSION = 0.07
 #: The least share of the domain that counts for that, or a phase that vanishes would switch it off.
 VANISHED = 0.02
 
+#: The greatest speed of the thickness penalty. It outruns the objective, whose speed is under 1,
+#: and yet does not kick a surface across a cell.
+HARDEST = 1.5
+
 #: Variables with this share of the usual amount of surface near them move at about half speed, so
 #: a move fades with the distance from the surfaces.
 FADING = 0.1
@@ -169,5 +173,5 @@ class Boundaries:
         volumes, masses = np.maximum(volumes, 0), vertices.volumes[:, None]
         usual = vertices.total(volumes**2 / masses).sum() / (vertices.total(volumes).sum() or 1)
         idle = FADING * (usual or 1) * masses
-        push = push / (volumes + 1e-6 * idle)
+        push = np.clip(push / (volumes + 1e-6 * idle), -HARDEST, HARDEST)
         return Linearisation(np.stack(derivatives, axis=2), volumes, penalty, push, idle)
