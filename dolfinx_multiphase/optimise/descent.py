@@ -192,6 +192,12 @@ class Descent:
         )
         return self.arrays[..., 0]
 
+    def slow_down(self) -> None:
+        """Lower the ceiling on the move limits. Not collective."""
+        self.memory = replace(
+            self.memory, ceiling=max(CEILING[0] * self.memory.ceiling, CEILING[2])
+        )
+
     def made(self, share: float, changes: np.ndarray, same: bool) -> None:
         """Learn from a move. Not collective.
 

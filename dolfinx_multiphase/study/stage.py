@@ -25,6 +25,7 @@ STATIONARY = 0.01, 0.03
 STEPS = 40
 
 #: A stage has stalled after this many steps with no new low of its residual or its objective.
+#: After a third of them the moves shorten, which settles a design that goes round in a cycle.
 PATIENCE = 40
 
 #: How often a move is halved, if it cuts a load off from its supports or a solve fails.
@@ -135,6 +136,8 @@ class Stage:
             progress.lowest, progress.stale = np.minimum(merits, progress.lowest).tolist(), 0
         else:
             progress.stale += 1
+        if progress.stale > PATIENCE / 3:
+            self.descent.slow_down()
         dim = self.design._vertices.dim
         across = self.design._volume ** (1 / dim) / self.variables.unit * dim**0.5
         bound = np.clip(STATIONARY[0] * memory.steps / across, *STATIONARY)
