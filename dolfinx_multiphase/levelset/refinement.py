@@ -12,6 +12,7 @@ from dolfinx.mesh import GhostMode, Mesh, RefinementOption, create_cell_partitio
 from dolfinx_multiphase.geometry.periodic import lattice_of, repeating_as
 from dolfinx_multiphase.geometry.sets import current_cuts
 from dolfinx_multiphase.geometry.ties import Images
+from dolfinx_multiphase.levelset.corners import reentrant_points
 from dolfinx_multiphase.levelset.design import Design
 from dolfinx_multiphase.levelset.parts import MOST_OPERANDS
 from dolfinx_multiphase.levelset.solids import Shape, as_solid
@@ -32,6 +33,10 @@ CURVED = 0.04
 
 #: Cells are halved up to this many times more than elsewhere, to resolve a kept shape.
 DEEPER = 4
+
+#: Cells are halved this many times more at a re-entrant corner of the mesh. An optimiser leaves a
+#: sharp notch of about a cell there, whose stress it cannot see.
+GRADING = 2
 
 
 def diameters(mesh: Mesh) -> np.ndarray:
@@ -128,7 +133,7 @@ def _misses(shapes: Sequence[Shape], size: float, mesh: Mesh) -> np.ndarray:
 def mesh_for(
     design: Design, size: float, level: float, bulk: float, budget: float = np.inf
 ) -> tuple[Mesh, float]:
-    """Refine a design's first mesh round its surfaces and small kept shapes. Collective.
+    """Refine a design's first mesh round its surfaces, corners and small kept shapes. Collective.
 
     Each round of bisection adds 1 / dim to the level, and at most doubles the cells.
 
@@ -145,7 +150,7 @@ def mesh_for(
     mesh, vertices, reached = design._coarsest, design._vertices, -1.0
     points = np.vstack([samples.points for samples in sample_surfaces(design)])
 
-    def too_coarse(target: float, mesh: Mesh) -> np.ndarray:
+    def too_coarse(points: np.ndarray, target: float, mesh: Mesh) -> np.ndarray:
         sizes = diameters(mesh)
         marks = sizes > SLACK * size / 2**target
         if target > max(bulk, 0) + 1e-9:
@@ -162,11 +167,13 @@ def mesh_for(
     stride = 1 / vertices.dim
     while reached < level - 1e-9 and stride > 0.2 / vertices.dim:
         target = min(reached + stride, level)
-        finer = _refined(mesh, partial(too_coarse, target), budget)
+        finer = _refined(mesh, partial(too_coarse, points, target), budget)
         if finer is None or (finer is mesh and stride < 1 / vertices.dim):
             stride /= 2
         else:
             mesh, reached = finer, target
+    corners = reentrant_points(design._coarsest)
+    mesh = _refined(mesh, partial(too_coarse, corners, max(reached, 0) + GRADING), budget) or mesh
     for depth in range(DEEPER):
         misses = partial(_misses, shapes, SLACK * size / 2 ** (reached + depth + 1))
         mesh = _refined(mesh, misses, budget) or mesh

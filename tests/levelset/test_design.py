@@ -179,3 +179,13 @@ def test_the_outline_of_tagged_cells_is_no_thin_member():
     start = {"void": lambda x: -1 + 0 * x[0]}
     design = dm.Design(grid, ["a"], keep={"a": mesh.meshtags(grid, 3, boss, 1)}, start=start)
     assert thinnest(design)[1] == pytest.approx(3 / np.sqrt(3), rel=0.35)
+
+
+def test_a_mesh_is_graded_towards_its_reentrant_corner_only():
+    square = unit_mesh(2, 4)
+    cells = mesh.locate_entities(square, 2, lambda x: x[:2].min(axis=0) < 0.51)
+    L, size = mesh.create_submesh(square, 2, cells)[0], 2**0.5 / 4
+    vertices = (design := dm.Design(L, ["a"])).on(mesh_for(design, size, 0, 0)[0])._vertices
+    distances = np.linalg.norm(vertices.x[:, :2] - 0.5, axis=1)
+    assert vertices.largest(vertices.sizes[distances < 0.05]) < 0.3 * size
+    assert vertices.largest(vertices.sizes) > 0.45 * size
