@@ -182,6 +182,19 @@ def mesh_for(
     return mesh, reached
 
 
+def finer_at_corners(design: Design, mesh: Mesh) -> Mesh:
+    """Halve a mesh's cells ``GRADING`` more times round a design's re-entrant corners. Collective.
+
+    Material that covers a corner's tip by less than a cell is singular there, and this shows it.
+    """
+    corners = reentrant_points(design._coarsest)
+    for _ in range(GRADING * anywhere(mesh.comm, len(corners))):
+        within, middles = BAND * diameters(mesh), _corners(mesh).mean(axis=1)
+        distances = design._vertices.nearest(corners, middles, within.max(initial=0))[0]
+        mesh = split(mesh, np.flatnonzero(distances < within))
+    return mesh
+
+
 def outgrown(design: Design, surfaces: Sequence[Samples], size: float) -> bool:
     """Whether a thirtieth of some surfaces lies in cells a bisection over this size. Collective."""
     corners = np.vstack([samples.vertices[samples.beyond != OUTSIDE] for samples in surfaces])

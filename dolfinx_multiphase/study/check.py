@@ -9,7 +9,7 @@ from dolfinx_multiphase.forms import dx, integrate
 from dolfinx_multiphase.forms.compiled import domains_of
 from dolfinx_multiphase.geometry.sets import current_cuts
 from dolfinx_multiphase.levelset.design import Design
-from dolfinx_multiphase.levelset.refinement import split
+from dolfinx_multiphase.levelset.refinement import finer_at_corners, split
 from dolfinx_multiphase.levelset.solids import Solid, as_solid
 from dolfinx_multiphase.levelset.surfaces import describe, thinnest
 from dolfinx_multiphase.optimise.connections import Connections, problems_of
@@ -132,7 +132,8 @@ def check_design(model: Model, design: Design) -> Check:
 def checked(model: Model, coarse: Instance) -> Check:
     """Do :func:`check_design` for a model that is already built on the coarser mesh."""
     design, before = coarse.design, coarse.values()
-    fine = instantiate(model, design.on(split(design.mesh, cells_in_use(coarse))))
+    mesh = finer_at_corners(design, split(design.mesh, cells_in_use(coarse)))
+    fine = instantiate(model, design.on(mesh))
     try:
         after, sizes = fine.values(), fine.magnitudes()
     except (SolveError, FloatingPointError) as error:
