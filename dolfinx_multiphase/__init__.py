@@ -90,6 +90,7 @@ from dolfinx_multiphase.problems import (
     smooth_min,
     taylor_test,
 )
+from dolfinx_multiphase.problems.options import IfLarge
 from dolfinx_multiphase.readers import read_mesh
 from dolfinx_multiphase.study import (
     Check,
@@ -119,6 +120,7 @@ __all__ = [
     "HilbertianExtension",
     "HilbertianProjection",
     "Homogenised",
+    "IfLarge",
     "Inequality",
     "Isotropic",
     "LinearProblem",

@@ -15,7 +15,7 @@ from dolfinx_multiphase.physics.places import Patch
 from dolfinx_multiphase.physics.supports import Support, attachment, free_motion
 from dolfinx_multiphase.physics.values import Expr, known, numbers
 from dolfinx_multiphase.problems import Functional, LinearProblem, smooth_max
-from dolfinx_multiphase.problems.options import or_multigrid
+from dolfinx_multiphase.problems.options import IfLarge
 
 #: The ghost penalty over the modulus, without and with Nitsche terms. It stiffens thin members, so
 #: it is as small as keeps the matrix well conditioned, or the Nitsche terms coercive.
@@ -179,7 +179,8 @@ class Elliptic(Model):
         return self._a, self._L(self._case(case)) or ufl.Form([])
 
     def _solver(self) -> Mapping[str, Any]:
-        return or_multigrid(self._given_options, self._count)
+        given = self._given_options
+        return IfLarge.multigrid(self._count) if given is None else given
 
     def _make_problem(self, L: ufl.Form, u: list[fem.Function]) -> Any:
         if self._problems:

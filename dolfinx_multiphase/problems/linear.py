@@ -14,7 +14,7 @@ from dolfinx_multiphase.problems.adjoint import as_functions, existing
 from dolfinx_multiphase.problems.arguments import compiler_options
 from dolfinx_multiphase.problems.fields import Fields, as_blocks, check_spaces, paired, spaces_of
 from dolfinx_multiphase.problems.loads import check_carried, solve_each_body
-from dolfinx_multiphase.problems.options import Options, or_multigrid
+from dolfinx_multiphase.problems.options import IfLarge, Options
 from dolfinx_multiphase.problems.problem import Problem
 from dolfinx_multiphase.problems.system import System
 
@@ -68,7 +68,8 @@ class LinearProblem(Problem):
         fields = Fields([f.function_space for f in as_functions(u)])
         check_spaces(blocks, fields.spaces)
         self._compiler = compiler_options(form_compiler_options, jit_options)
-        options = Options(or_multigrid(petsc_options, len(blocks)), petsc_options_prefix)
+        chosen = IfLarge.multigrid(len(blocks)) if petsc_options is None else petsc_options
+        options = Options(chosen, petsc_options_prefix)
         self._set_up(System(blocks, fields, options, self._compiler), L, u, bcs)
 
     def _set_up(self, system: System, L: Any, u: Any, bcs: Any) -> None:

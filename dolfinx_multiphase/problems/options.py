@@ -66,13 +66,18 @@ def amg_options(rtol: float = 1e-10) -> dict[str, Any]:
 
 @dataclass(frozen=True, eq=False)
 class IfLarge(Mapping[str, Any]):
-    """Iterative options that are the package's choice, and so apply only where they pay.
+    """Iterative ``petsc_options`` that apply only where they pay. Not collective.
 
-    A matrix within :data:`DIRECT_LIMIT` is factorised instead, as is one on which they fail.
+    A matrix with few enough free unknowns is factorised instead, as is one on which they fail. The
+    ready-made models choose their solvers in this way.
 
     Attributes:
         options: The options.
         definite: Whether they need a symmetric matrix with a positive diagonal.
+
+    Example:
+        >>> dm.IfLarge.multigrid(1)["pc_type"]
+        'gamg'
     """
 
     options: Mapping[str, Any]
@@ -87,12 +92,12 @@ class IfLarge(Mapping[str, Any]):
     def __len__(self) -> int:
         return len(self.options)
 
-
-def or_multigrid(given: Mapping[str, Any] | None, fields: int) -> Mapping[str, Any]:
-    """Return the user's options, or else the default for an elliptic problem in so many fields."""
-    # A phase that is thinner than a cell can make the Nitsche terms between fields indefinite.
-    method = {"ksp_type": "gmres", "ksp_gmres_restart": 100} if fields > 1 else {}
-    return IfLarge(amg_options() | method | {"ksp_max_it": _PATIENCE}) if given is None else given
+    @classmethod
+    def multigrid(cls, count: int) -> "IfLarge":
+        """Return the default for an elliptic problem in ``count`` fields."""
+        # A phase that is thinner than a cell can make the Nitsche terms between fields indefinite.
+        method = {"ksp_type": "gmres", "ksp_gmres_restart": 100} if count > 1 else {}
+        return cls(amg_options() | method | {"ksp_max_it": _PATIENCE})
 
 
 def has_package(name: str) -> bool:

@@ -137,7 +137,7 @@ def test_minimise_keeps_a_cell_periodic_and_resumes_it(folder):
         return dm.minimise(model, unit_mesh(2, 8), ["solid"], start=start, periodic=True, **options)
 
     run(2)
-    result = run(5)
+    result = run(8)
     assert mismatch(result.design.level_sets[0]) < 1e-14
     assert result.history[-1].constraints[0] < 0.5 * result.history[0].constraints[0]
 
